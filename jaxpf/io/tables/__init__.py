@@ -1,0 +1,7 @@
+"""CSV, TSV and xlsx files, read as people save them."""
+
+from jaxpf.io.tables.errors import TableError
+from jaxpf.io.tables.reader import read_table
+from jaxpf.io.tables.table import Table
+
+__all__ = ["Table", "TableError", "read_table"]

@@ -1,0 +1,73 @@
+"""Bytes to text."""
+
+import codecs
+import re
+
+from jaxpf.io.tables.errors import Option, TableError
+
+# The mark of UTF-32 LE begins with that of UTF-16 LE, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_HEAD = 65536
+
+
+def decode(data: bytes, encoding: str | None) -> str:
+    """The file's text, with every line ending in a line feed."""
+    known = encoding or _evident_encoding(data)
+    try:
+        text = data.decode(known) if known else _utf8_or_western(data)
+    except LookupError:
+        raise TableError(Option("encoding", encoding), " is not a known encoding. Try 'utf-8' or 'cp1252'.") from None
+    except UnicodeError:
+        raise TableError(f"the file is not valid {known}. Name its encoding with ", Option("encoding"), ".") from None
+    if "\0" in text:
+        raise _not_text()
+    # Two carriage returns are what Python's csv module writes on Windows to a file opened in text mode.
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text.lstrip("\N{ZERO WIDTH NO-BREAK SPACE}").removesuffix("\x1a")
+
+
+def _evident_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    head = data[:_HEAD]
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if abs(even - odd) > len(head) / 4:  # In UTF-16, half of each digit is a zero byte.
+        return "utf-16-be" if even > odd else "utf-16-le"
+    if even or odd:
+        raise _not_text()
+    return None
+
+
+def _not_text() -> TableError:
+    return TableError(
+        "the file is not text or an xlsx workbook. Unpack it if it is compressed, save it as CSV or xlsx, "
+        "or name its encoding with ",
+        Option("encoding"),
+        ".",
+    )
+
+
+def _utf8_or_western(data: bytes) -> str:
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", errors="replace")
+    # Code pages agree on digits, so only names are at stake. Western words have their accents singly or in pairs.
+    foreign = re.search(r"[^\x00-\x7f]{3}|\ufffd", text[:_HEAD])
+    if foreign:
+        row = text.count("\n", 0, foreign.start()) + 1
+        raise TableError(
+            f"row {row} is neither UTF-8 nor Western European text. Name the file's code page, such as ",
+            Option("encoding", "cp1251"),
+            " for Cyrillic or ",
+            Option("encoding", "cp932"),
+            " for Japanese.",
+        )
+    return text

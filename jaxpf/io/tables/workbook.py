@@ -1,0 +1,94 @@
+"""An xlsx workbook to cells."""
+
+import datetime
+import io
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import closing
+from typing import Any
+
+from jaxpf.io.tables.cells import StoredNumber, is_number
+from jaxpf.io.tables.errors import Option, TableError, listing, quote
+from jaxpf.io.tables.grid import Grid, check_size
+
+# What zipfile, the XML parser (a SyntaxError) and openpyxl raise on a damaged file.
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, OSError, LookupError, SyntaxError, TypeError, ValueError)
+
+
+def read_workbook(data: bytes, sheet: str | None) -> Grid:
+    """The cells of the named sheet, or of the only visible sheet that holds numbers."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            check_size(sum(member.file_size for member in archive.infolist()))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")  # About styles and extensions that it drops.
+            with closing(_open(data, values=True)) as book:
+                chosen = _choose(book.worksheets, sheet)
+                grid = Grid.from_rows(_rows(chosen), None)
+            if (grid.cells[:-1] == "=").any():
+                with closing(_open(data, values=False)) as book:
+                    return _with_unsaved_formulas(grid, book[chosen.title])
+            return grid
+    except TableError:
+        raise
+    except _DAMAGE as error:
+        raise TableError(f"the file is damaged or is not an xlsx workbook ({error}). Save it as xlsx or CSV.") from None
+
+
+def _open(data: bytes, values: bool) -> Any:
+    import openpyxl  # Slow to import, and most tables are text.
+
+    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=values)
+    for sheet in book.worksheets:
+        sheet.reset_dimensions()  # Some programs declare too few rows, and openpyxl would stop there.
+    return book
+
+
+def _choose(sheets: list[Any], name: str | None) -> Any:
+    titles = listing([sheet.title for sheet in sheets])
+    if name is not None:
+        for sheet in sheets:
+            if sheet.title.strip().casefold() == name.strip().casefold():
+                return sheet
+        raise TableError(f"there is no sheet {quote(name)}. Give ", Option("sheet"), f" one of {titles}.")
+    visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
+    filled = [sheet for sheet in visible if any(any(map(is_number, row)) for _, row in _rows(sheet))]
+    if len(filled) > 1:
+        raise TableError("several sheets hold numbers. Give ", Option("sheet"), f" one of {titles}.")
+    return (filled or visible)[0]
+
+
+def _rows(sheet: Any) -> Iterator[tuple[int, list[str]]]:
+    count = 0
+    for number, row in enumerate(sheet.iter_rows(), 1):
+        count += len(row) or 1
+        check_size(cells=count)
+        yield number, [_text(cell) for cell in row]
+
+
+def _text(cell: Any) -> str:
+    value = cell.value
+    if value is None:
+        # A cell that is in the file without a value is only formatted, or is a formula that was never calculated.
+        return "=" if hasattr(cell, "row") and cell.data_type == "n" else ""
+    if type(value) in (int, float):
+        return StoredNumber(value)
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    if isinstance(value, datetime.timedelta):
+        minutes, seconds = divmod(value.total_seconds(), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+    return str(value).strip()
+
+
+def _with_unsaved_formulas(grid: Grid, sheet: Any) -> Grid:
+    """Put its formula in each cell that has no saved result, so that it does not pass for a missing value."""
+
+    def merge(position: int, formulas: tuple[Any, ...]) -> list[str]:
+        pairs = zip(grid.row(position), formulas, strict=False)
+        return [str(getattr(formula, "text", formula) or "") if cell == "=" else cell for cell, formula in pairs]
+
+    rows = enumerate(sheet.iter_rows(values_only=True))
+    return Grid.from_rows(((position + 1, merge(position, formulas)) for position, formulas in rows), None)
