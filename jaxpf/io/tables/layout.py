@@ -78,10 +78,11 @@ class _Top:
 
     def find_header(self, wanted: Sequence[str]) -> tuple[int | None, int]:
         """The row of names, if there is one, and the last row above the data."""
-        if not self.columns or self._starts_with_numbered_columns():
+        if not self.columns:
+            return (None, -1) if MISSING.issuperset(self.cells[0]) else (0, 0)
+        if self._starts_with_numbered_columns():
             return 0, 0
-        labels = [at for at in range(self._first_data()) if self.texts[at] and not self.values[at]]
-        labels = [at for at in labels if not any(map(_FAILED_VALUE.fullmatch, self.cells[at]))]
+        labels = [at for at in range(self._first_data()) if self._is_labels(at)]
         if not labels:
             return None, -1
         run = labels[-1:]
@@ -102,6 +103,15 @@ class _Top:
             )
         units = best < run[-1] and all(is_unit(self.cells[best + 1][at]) for at in self.columns & self.texts[best + 1])
         return best, best + units
+
+    def _is_labels(self, position: int) -> bool:
+        texts = [self.cells[position][at] for at in self.texts[position]]
+        if not texts or any(map(_FAILED_VALUE.fullmatch, texts)):
+            return False
+        if not self.values[position]:
+            return True
+        # Names may be numbers, as in "date,10,20" for depths, but "Date,2024-01-31" above the header is a note.
+        return position + 1 == self._first_data() and any(map(names_time, texts))
 
     def _merit(self, position: int, wanted: set[str]) -> tuple[int, ...]:
         cells = [cell for cell in self.cells[position] if cell]
@@ -124,7 +134,7 @@ class _Top:
         """Whether the first row is the 0, 1, 2... that pandas writes over columns without names."""
         first = self.cells[0]
         counting = [str(number) for number in range(len(first))]
-        if len(first) > 1 and first[1:] == counting[:-1] and (not first[0] or names_time(first[0])):
+        if len(first) > 1 and first[1:] == counting[:-1] and not first[0]:
             return True
         if first == counting and any("." in cell for row in self.cells[1:3] for cell in row):
             raise TableError(
@@ -167,6 +177,19 @@ def _check_summary(body: Grid) -> None:
                     Option("skip_rows", [row]),
                     ".",
                 )
+
+
+def check_leading_dashes(body: Grid, markers: Sequence[str]) -> None:
+    """Without times, dashes under the header could mean "no unit" as well as "no value"."""
+    if set(body.row(0)) - {""} == {"-"} and "-" not in markers and (body.cells == "-").sum() <= body.extents[0]:
+        row = int(body.rows[0])
+        raise TableError(
+            f"the dash in row {row} may be a missing observation or stand for a unit. Use ",
+            Option("missing", "-"),
+            " or ",
+            Option("skip_rows", [row]),
+            ".",
+        )
 
 
 def settle_blank_rows(body: Grid, blank_rows: str | None, timed: bool) -> Grid:

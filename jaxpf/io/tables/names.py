@@ -50,7 +50,13 @@ def find(name: str, names: Sequence[str], option: str) -> int:
         )
     found = found or [position for position in range(len(names)) if placeholder(position) == fold(name)]
     if not found:
-        raise TableError(f"there is no column {quote(name)}. Give ", Option(option), f" one of {listing(names)}.")
+        raise TableError(
+            f"there is no column {quote(name)}. Give ",
+            Option(option),
+            f" one of {listing(names)}, or say which row holds the names with ",
+            Option("header"),
+            ".",
+        )
     return found[0]
 
 

@@ -16,7 +16,7 @@ from jaxpf.io.tables.decoding import decode
 from jaxpf.io.tables.delimited import read_delimited
 from jaxpf.io.tables.errors import Option, TableError, listing
 from jaxpf.io.tables.grid import Column, check_size
-from jaxpf.io.tables.layout import settle_blank_rows, split_header
+from jaxpf.io.tables.layout import check_leading_dashes, settle_blank_rows, split_header
 from jaxpf.io.tables.names import find
 from jaxpf.io.tables.numeric import read_numbers
 from jaxpf.io.tables.roles import evident_observation, evident_time, sample_columns
@@ -104,6 +104,8 @@ def read_table(
             timing = evident_time(names, samples, observed)
         observed = observed or [evident_observation(names, samples, timing + driving, timed=bool(timing))]
         body = settle_blank_rows(body, blank_rows, timed=bool(timing))
+        if not timing:
+            check_leading_dashes(body, markers)
 
         numeric = [body.column(at, names[at]) for at in observed + driving]
         labels = None
