@@ -1,0 +1,59 @@
+"""Particle filters in JAX that choose their own number of particles.
+
+Names load on first use, so that ``jaxpf --help`` needs no JAX and a filter needs no pandas.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+_MODULES = ("assessment", "control", "data", "distributions", "models")
+_NAMES = {
+    "Model": "model",
+    "Step": "model",
+    "simulate": "filtering.simulate",
+    "run": "filtering.run",
+    "init": "filtering.stream",
+    "step": "filtering.stream",
+    "FilterState": "filtering.stream",
+    "Result": "filtering.result",
+    "FilterWarning": "filtering.result",
+    "kalman_filter": "inference.kalman",
+    "read_table": "io.tables",
+    "Table": "io.tables",
+    "TableError": "io.tables",
+}
+__all__ = [*_MODULES, *_NAMES]
+
+if TYPE_CHECKING:
+    from jaxpf import assessment as assessment
+    from jaxpf import control as control
+    from jaxpf import data as data
+    from jaxpf import distributions as distributions
+    from jaxpf import models as models
+    from jaxpf.filtering.result import FilterWarning as FilterWarning
+    from jaxpf.filtering.result import Result as Result
+    from jaxpf.filtering.run import run as run
+    from jaxpf.filtering.simulate import simulate as simulate
+    from jaxpf.filtering.stream import FilterState as FilterState
+    from jaxpf.filtering.stream import init as init
+    from jaxpf.filtering.stream import step as step
+    from jaxpf.inference.kalman import kalman_filter as kalman_filter
+    from jaxpf.io.tables import Table as Table
+    from jaxpf.io.tables import TableError as TableError
+    from jaxpf.io.tables import read_table as read_table
+    from jaxpf.model import Model as Model
+    from jaxpf.model import Step as Step
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f"jaxpf.{name}")
+    if name in _NAMES:
+        return globals().setdefault(name, getattr(importlib.import_module(f"jaxpf.{_NAMES[name]}"), name))
+    raise AttributeError(f"module 'jaxpf' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

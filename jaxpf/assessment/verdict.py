@@ -1,0 +1,95 @@
+"""A verdict on a whole run, in plain words."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+LEVEL = 0.01
+"""The chance of doubting a filter that is right."""
+FEWEST = 30
+"""Observations needed to call a filter calibrated."""
+AMPLE_ESS = 30
+"""A filter whose effective sample size seldom falls below this is not short of particles."""
+
+
+class Verdict(NamedTuple):
+    """``label`` is "calibrated", "too few particles", "the model does not fit" or "too little data to say"."""
+
+    label: str
+    reason: str
+    p_value: float
+
+    def __str__(self) -> str:
+        return f"{self.label}: {self.reason}"
+
+
+def _p_values(values: np.ndarray, draws: int | None) -> dict[str, float]:
+    """Tests of one coordinate's ranks among ``draws``, or of its PITs."""
+    from scipy import stats
+
+    size, found = len(values), {}
+    if draws is None:
+        found["are not uniform"] = stats.kstest(values, "uniform").pvalue
+        for tail in (1e-2, 1e-4):
+            p_value = stats.binom.sf((np.minimum(values, 1 - values) < tail).sum() - 1, size, 2 * tail)
+            found["have too many extremes"] = min(2 * p_value, found.get("have too many extremes", 1))
+    else:
+        cells = min(draws + 1, max(size // 5, 2))
+        expected = np.bincount(np.arange(draws + 1) * cells // (draws + 1)) * size / (draws + 1)
+        counts = np.bincount(values.astype(int) * cells // (draws + 1), minlength=cells)
+        found["are not uniform"] = stats.chisquare(counts, expected).pvalue
+    if size > 3 and values.std() > 0:
+        centred = values - values.mean()
+        r = centred[1:] @ centred[:-1] / (centred @ centred)
+        found["are correlated in time"] = 2 * stats.norm.sf(abs(r + 1 / size) * size**0.5)
+    return found
+
+
+def judge(rank: Any, draws: int, pit: Any, ess: Any, unexplained: Any, failed_at: int, nan_at: int) -> Verdict:
+    """Test the PITs, or else the ranks, of a whole run. If they fail, tell too few particles from a wrong model."""
+    if nan_at > 0:
+        return Verdict("the model does not fit", f"it gave NaN at step {nan_at}.", np.nan)
+    if rank is None and pit is None:
+        return Verdict(
+            "too little data to say", "nothing was assessed. Use a controller, such as control.Fixed.", np.nan
+        )
+    series = np.asarray(rank if pit is None else pit, float)
+    series = series.reshape(len(series), -1)
+    observed = (series >= 0).any(axis=1)
+    size, name = int(observed.sum()), "ranks" if pit is None else "PITs"
+    columns = [column[column >= 0] for column in series.T if (column >= 0).any()]
+    tests = [test for column in columns for test in _p_values(column, draws if pit is None else None).items()]
+    fault, smallest = min(tests, key=lambda test: test[1], default=("", 1.0))
+    p_value = float(min(smallest * len(tests), 1.0))
+
+    stubborn = np.zeros(0, int) if unexplained is None else np.flatnonzero(unexplained)
+    if _too_many(len(stubborn), size):
+        steps = ", ".join(str(step + 1) for step in stubborn[:5]) + (", ..." if len(stubborn) > 5 else "")
+        reason = (
+            f"more particles did not explain {len(stubborn)} of {size} observations (step {steps}), so the model is the "
+            "likely cause. Look for outliers, or a noise level that is set too low."
+        )
+        return Verdict("the model does not fit", reason, p_value)
+    if failed_at < 0 and p_value >= LEVEL:
+        if size < FEWEST:
+            return Verdict("too little data to say", f"{size} observations, where {FEWEST} are needed.", p_value)
+        return Verdict("calibrated", f"the {name} look uniform and independent (p = {p_value:.2g}).", p_value)
+
+    finding = f"the {name} {fault} (p = {p_value:.2g})"
+    if failed_at > 0:
+        finding = f"no particle could explain the observation at step {failed_at}"
+    if ess is None:
+        return Verdict("too little data to say", f'{finding}. Keep "ess" to learn why.', p_value)
+    low = float(np.quantile(np.asarray(ess)[observed], 0.1))
+    if low >= AMPLE_ESS:
+        reason = f"{finding}, although nine steps in ten had {low:,.0f} effective particles or more."
+        return Verdict("the model does not fit", reason, p_value)
+    reason = f"{finding}, and one step in ten had {low:.1f} effective particles or fewer. If more do not help, suspect the model."
+    return Verdict("too few particles", reason, p_value)
+
+
+def _too_many(surprises: int, size: int) -> bool:
+    """A right model leaves about 2 observations in 10,000 unexplained. Allow for several times that."""
+    from scipy import stats
+
+    return surprises > 0 and bool(stats.poisson.sf(surprises - 1, size * 5e-4) < LEVEL)

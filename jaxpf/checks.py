@@ -1,0 +1,56 @@
+"""Checks of plain arguments. A traced value cannot be looked at, and passes."""
+
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is abstract, as under ``jit``, ``vmap`` or ``grad``."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def whole(name: str, value: Any, least: int = 1) -> int:
+    """``value`` as a Python int that is at least ``least``."""
+    if is_traced(value):
+        raise TypeError(
+            f"{name} sets the size of arrays, so it cannot be traced. Pass a Python int, or make it static."
+        )
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0:
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+    return int(value)  # type: ignore[call-overload]
+
+
+def within(name: str, value: Any, low: float, high: float) -> None:
+    """Require ``low <= value <= high``."""
+    if is_traced(value):
+        return
+    if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    if not low <= value <= high:
+        limits = f"at least {low:g}" if high == np.inf else f"between {low:g} and {high:g}"
+        raise ValueError(f"{name} must be {limits}, not {value}.")
+
+
+def ordered(low_name: str, low: Any, high_name: str, high: Any) -> None:
+    """Require ``low <= high``."""
+    if not is_traced((low, high)) and low > high:
+        raise ValueError(f"{low_name} ({low}) is above {high_name} ({high}). Lower {low_name} or raise {high_name}.")
+
+
+def random_key(key: Any) -> jax.Array:
+    """``key`` as one typed JAX key."""
+    dtype = getattr(key, "dtype", None)
+    if dtype == np.uint32 and key.ndim == 1:
+        return jax.random.wrap_key_data(key)
+    if dtype is None or not jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        raise TypeError(f"key must be a JAX random key such as jax.random.key(0), not {type(key).__name__}.")
+    if key.shape != ():
+        raise ValueError(f"key must be one key, but has shape {key.shape}. Use jax.vmap or jaxpf.sweep for many runs.")
+    return key

@@ -1,0 +1,134 @@
+"""What a controller is, what it sees and what it answers."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpf import checks
+from jaxpf.assessment import pit_uniformity_test, uniformity_test
+from jaxpf.records import Record
+
+
+class Block(NamedTuple):
+    """A finished block. Rows are observed steps in order, padded to ``max_window``; columns are coordinates."""
+
+    ranks: jax.Array | None
+    """The statistic A, -1 in padding and missing coordinates. None if ``draws`` is 0."""
+    pits: jax.Array | None
+    """The statistic B, NaN in padding and missing coordinates. None if the model has no cdf."""
+    length: jax.Array
+    """The number of rows in use."""
+    count: jax.Array
+    """The current number of particles."""
+    number: jax.Array
+    """The number of the block's last step."""
+
+
+class Decision(NamedTuple):
+    """The answer to a block."""
+
+    count: Any
+    """The next number of particles. It is rounded, and held between ``minimum`` and ``maximum``."""
+    window: Any = None
+    """The next block's length, up to ``max_window``. None leaves it as it is."""
+    p_value: Any = float("nan")
+    """The outcome of the test, for the result."""
+
+
+class Evidence(NamedTuple):
+    """One attempt at one step. Particles lie along the last axis; those with a weight of 0 may be padding."""
+
+    number: jax.Array
+    count: jax.Array
+    attempt: jax.Array
+    """0 at first, and 1 more after each retry of this step."""
+    observation: jax.Array
+    """A vector, with NaN where it is missing."""
+    fictitious: jax.Array | None
+    """Draws from the predictive distribution, of shape (coordinates, draws)."""
+    rank: jax.Array | None
+    pit: jax.Array | None
+    log_predictive: jax.Array
+    ess: jax.Array
+    particles: Any
+    weights: jax.Array
+    """Normalised, after the observation."""
+    variance: Any
+    mean_error: Any
+    """The estimated Monte Carlo standard error of the mean, if the controller sets ``uses_ancestry``."""
+
+
+class Order(NamedTuple):
+    """The answer to a step."""
+
+    count: Any
+    """The number of particles from now on."""
+    back: Any = 0
+    """0 accepts the step. Otherwise this many steps, the present one included, are done again; at most ``depth``."""
+    unexplained: Any = False
+    """Whether the observation stayed surprising although more particles were tried."""
+
+
+class Controller(Record):
+    """Decides the number of particles. A subclass is a frozen dataclass and a pytree, with no decorator needed.
+
+    It has ``initial``, ``minimum`` and ``maximum`` counts, a block length ``window`` and a number of fictitious
+    observations ``draws``, as fields or as properties. It overrides ``update`` to act on blocks, or defines
+    ``watch(state, evidence) -> (state, Order)`` to act on steps. Both are pure functions that JAX can trace.
+
+    Fields named in ``traced`` are the pytree's leaves: they can be mapped over, and new values do not recompile. All
+    other fields must be hashable.
+    """
+
+    traced: ClassVar[tuple[str, ...]] = ()
+    uses_pit: ClassVar[bool | None] = None
+    """True if it needs B, False if it ignores B, and None to get B where the model has a cdf."""
+    uses_ancestry: ClassVar[bool] = False
+
+    @classmethod
+    def _is_static(cls, field: dataclasses.Field[Any]) -> bool:
+        return field.name not in cls.traced
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "max_window":
+            return self.window
+        if name in _DEFAULTS:
+            return _DEFAULTS[name]
+        raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
+
+    def __post_init__(self) -> None:
+        check_controller(self)
+
+    def init(self) -> Any:
+        """The controller's own state before the first step: any pytree of arrays."""
+        return ()
+
+    def update(self, state: Any, block: Block) -> tuple[Any, Decision]:
+        """Answer a finished block. By default, test it for uniformity and keep the count."""
+        if block.ranks is not None:
+            return state, Decision(block.count, p_value=uniformity_test(block.ranks, self.draws))
+        return state, Decision(block.count, p_value=jnp.nan if block.pits is None else pit_uniformity_test(block.pits))
+
+
+# Not class attributes, which would become the defaults of a subclass's fields and clash with its properties.
+_DEFAULTS: dict[str, Any] = {"minimum": 1, "window": 20, "draws": 7, "depth": 0, "watch": None}
+
+
+def check_controller(controller: Controller) -> None:
+    """Check the settings that every controller has, and store the sizes as Python ints."""
+    for name in ("initial", "maximum"):
+        if not hasattr(controller, name):
+            raise TypeError(f"{type(controller).__name__} has no {name} count. Give it a field or property `{name}`.")
+    for name, least in (("maximum", 1), ("window", 1), ("draws", 0), ("minimum", 1), ("initial", 1), ("depth", 0)):
+        value = getattr(controller, name)
+        if name in controller.traced and checks.is_traced(value):
+            continue
+        value = checks.whole(name, value, least)
+        if name in vars(controller):
+            object.__setattr__(controller, name, value)
+    checks.ordered("minimum", controller.minimum, "maximum", controller.maximum)
+    checks.ordered("minimum", controller.minimum, "initial", controller.initial)
+    checks.ordered("initial", controller.initial, "maximum", controller.maximum)
+    checks.ordered("window", controller.window, "max_window", controller.max_window)

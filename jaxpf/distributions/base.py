@@ -1,0 +1,42 @@
+"""What the built-in distributions share."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxpf.distributions.noise import KeyNoise, Noise
+from jaxpf.kernels.random import real_dtype
+from jaxpf.records import Record
+
+
+class Distribution(Record):
+    """A pytree that turns noise into a draw."""
+
+    reparameterised: ClassVar[bool] = True
+    """Whether a draw is a differentiable function of the arguments, for given noise."""
+
+    def sample(self, key: jax.Array) -> Any:
+        """One draw."""
+        return self._draw(KeyNoise(key))
+
+    def _draw(self, noise: Noise) -> Any:
+        raise NotImplementedError
+
+
+class Composite(Distribution):
+    """A distribution that is built from others."""
+
+    def _assemble(self, draw_part: Callable[[Any, Noise], Any], noise: Noise) -> Any:
+        raise NotImplementedError
+
+    def _draw(self, noise: Noise) -> Any:
+        from jaxpf.distributions.laws import draw
+
+        return self._assemble(draw, noise)
+
+
+def reals(*values: Any) -> list[jax.Array]:
+    """The values as floating-point arrays of one shape."""
+    return jnp.broadcast_arrays(*(jnp.asarray(value, real_dtype()) for value in values))

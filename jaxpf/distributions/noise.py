@@ -1,0 +1,70 @@
+"""Where a distribution gets its random numbers: from one key, or as one particle's share of a joint draw."""
+
+import dataclasses
+import math
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+
+from jaxpf.kernels.batching import own_column
+from jaxpf.kernels.random import Stream
+
+Shape = tuple[int, ...]
+
+
+class Noise(Protocol):
+    """Random numbers for one draw. Each ``turn`` of a loop and each ``fork`` gets new ones."""
+
+    def normal(self, shape: Shape, turn: Any = 0) -> jax.Array: ...
+    def uniform(self, shape: Shape, turn: Any = 0) -> jax.Array: ...
+    def key(self) -> jax.Array: ...
+    def fork(self, branch: int) -> "Noise": ...
+
+
+@dataclasses.dataclass(frozen=True)
+class KeyNoise:
+    """Noise from a JAX key."""
+
+    source: jax.Array
+
+    def normal(self, shape: Shape, turn: Any = 0) -> jax.Array:
+        return jax.random.normal(self._key_at(turn), shape)
+
+    def uniform(self, shape: Shape, turn: Any = 0) -> jax.Array:
+        return jax.random.uniform(self._key_at(turn), shape)
+
+    def key(self) -> jax.Array:
+        return self.source
+
+    def fork(self, branch: int) -> "KeyNoise":
+        return KeyNoise(jax.random.fold_in(self.source, 2**31 - 1 - branch))
+
+    def _key_at(self, turn: Any) -> jax.Array:
+        return self.source if isinstance(turn, int) and turn == 0 else jax.random.fold_in(self.source, turn)
+
+
+@dataclasses.dataclass(frozen=True)
+class ParticleNoise:
+    """The noise of particle ``index`` of ``size``. Under the map over particles, it is drawn once for all."""
+
+    stream: Stream
+    size: int
+    index: jax.Array
+
+    def normal(self, shape: Shape, turn: Any = 0) -> jax.Array:
+        return self._share(self.stream.normal, shape, turn)
+
+    def uniform(self, shape: Shape, turn: Any = 0) -> jax.Array:
+        return self._share(self.stream.uniform, shape, turn)
+
+    def key(self) -> jax.Array:
+        words = own_column(self.stream.key_data(self.size), self.index)
+        return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+    def fork(self, branch: int) -> "ParticleNoise":
+        return dataclasses.replace(self, stream=self.stream.fork(branch))
+
+    def _share(self, draw: Any, shape: Shape, turn: Any) -> jax.Array:
+        rows = math.prod(shape)
+        return own_column(jnp.reshape(draw(rows, self.size, turn * rows), (*shape, self.size)), self.index)

@@ -1,0 +1,63 @@
+"""Dynamics that can be drawn from but have no density."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+
+from jaxpf.distributions.base import Distribution, reals
+from jaxpf.distributions.noise import Noise
+from jaxpf.records import static
+
+
+class Simulator(Distribution):
+    """Whatever ``function(key)`` returns.
+
+    Gradients flow through the function if it has no jumps (comparisons, rounding, discrete draws) that depend on the
+    state or the parameters, and are refused if it has. Pass ``continuous=True`` if its branches do join up.
+    """
+
+    function: Callable[[jax.Array], Any] = static()
+    continuous: bool = static(default=False)
+
+    def _draw(self, noise: Noise) -> Any:
+        return jax.tree.map(jnp.asarray, self.function(noise.key()))
+
+
+class EulerMaruyama(Distribution):
+    """The end of dx = drift(x) dt + diffusion dW, from ``start``, in ``substeps`` equal steps over ``duration``.
+
+    ``start`` is an array or a pytree of arrays. ``diffusion`` is a number, a value shaped like ``start``, or a function
+    of x that returns either: the noise is independent between coordinates. Each sub-step draws for all particles at
+    once, which a loop inside a ``Simulator`` cannot do.
+    """
+
+    start: Any
+    drift: Callable[[Any], Any] = static()
+    diffusion: Any = 1.0
+    duration: Any = 1.0
+    substeps: int = static(default=1)
+
+    def _draw(self, noise: Noise) -> Any:
+        if not isinstance(self.substeps, int) or self.substeps < 1:
+            raise ValueError(f"substeps must be a Python int of at least 1, not {self.substeps!r}.")
+        start, unravel = ravel_pytree(jax.tree.map(lambda leaf: reals(leaf)[0], self.start))
+        dt = reals(self.duration)[0] / self.substeps
+        apart = start.size <= 8  # a few coordinates run faster as arrays of their own
+
+        def vector(value: Any) -> jax.Array:
+            return jnp.broadcast_to(ravel_pytree(value)[0], start.shape)
+
+        def substep(x: Any, turn: jax.Array) -> tuple[Any, None]:
+            state = unravel(jnp.stack(x) if apart else x)
+            spread = vector(self.diffusion(state) if callable(self.diffusion) else self.diffusion)
+            terms = (x, vector(self.drift(state)), spread, noise.normal(start.shape, turn))
+            if apart:
+                return [x + dt * f + jnp.sqrt(dt) * g * e for x, f, g, e in zip(*terms, strict=True)], None
+            return x + dt * terms[1] + jnp.sqrt(dt) * spread * terms[3], None
+
+        end, _ = lax.scan(substep, list(start) if apart else start, jnp.arange(self.substeps))
+        return unravel(jnp.stack(end) if apart else end)

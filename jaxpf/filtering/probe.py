@@ -1,0 +1,98 @@
+"""What a model's functions return, found by tracing them once."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpf import checks
+from jaxpf.distributions import MultivariateNormal, laws
+from jaxpf.distributions.noise import KeyNoise
+from jaxpf.filtering.data import Data
+from jaxpf.model import Model
+
+
+class Form(NamedTuple):
+    """Shapes and abilities of a model."""
+
+    state: Any
+    observation: Any
+    has_cdf: bool
+    discrete: bool
+    separable: bool
+    """Whether the observation's density can leave out missing coordinates."""
+    captures_tracers: bool
+    """Whether the model's functions close over traced values, which are then not in ``params``."""
+
+
+def checked_model(model: Any) -> Model:
+    """The model with its parameters as arrays of definite types, so that new values do not recompile."""
+    if not isinstance(model, Model):
+        hint = " Call it first." if callable(model) else ""
+        raise TypeError(f"model must be a jaxpf.Model, not {type(model).__name__}.{hint}")
+
+    def convert(leaf: Any) -> jax.Array:
+        try:
+            array = jnp.asarray(leaf)
+        except (TypeError, ValueError):
+            raise TypeError(f"params must hold numbers and arrays, not {leaf!r}. Close over anything else.") from None
+        return array.astype(array.dtype) if getattr(array, "weak_type", False) else array
+
+    return jax.tree.map(convert, model)
+
+
+def probe(model: Model, data: Data) -> Form:
+    """Trace one step of one particle, and check that the pieces fit together."""
+    found: dict[str, Any] = {}
+
+    def one_step(params: Any, data: Data) -> None:
+        noise = KeyNoise(jax.random.key(0, impl="threefry2x32"))
+        _, step = data.at(jnp.int32(0))
+        first = laws.draw(model.initial(params), noise)
+        state = laws.draw(model.transition(params, first, step), noise)
+        before, after = (jax.tree.map(jnp.shape, value) for value in (first, state))
+        if before != after:
+            raise ValueError(
+                f"initial gives states of shape {before}, but transition gives {after}. Make them agree: for a "
+                "vector state, give initial a vector too."
+            )
+        law = laws.by_coordinate(model.observation(params, state, step))
+        if not (hasattr(law, "sample") and hasattr(law, "log_prob")):
+            raise TypeError(
+                f"observation must return one distribution with sample and log_prob, not {type(law).__name__}. "
+                "For several coordinates, give it array arguments."
+            )
+        value = laws.draw(law, noise)
+        if not isinstance(value, jax.Array):
+            raise TypeError("observation must be a distribution of arrays, not of pytrees. Stack the coordinates.")
+        elementwise = jnp.shape(law.log_prob(value)) == value.shape
+        discrete = not jnp.issubdtype(value.dtype, jnp.floating) or getattr(law, "is_discrete", False) is True
+        found.update(
+            state=jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), state),
+            observation=jax.ShapeDtypeStruct(value.shape, value.dtype),
+            has_cdf=_has_cdf(law, value) and (elementwise or not discrete),
+            discrete=discrete,
+            separable=elementwise or isinstance(law, MultivariateNormal) or value.size == 1,
+        )
+
+    traced = jax.make_jaxpr(one_step)(model.params, data)
+    return Form(**found, captures_tracers=checks.is_traced(traced.consts))
+
+
+def _has_cdf(law: Any, value: jax.Array) -> bool:
+    try:
+        return hasattr(law, "cdf") and jnp.shape(law.cdf(value)) == value.shape
+    except (NotImplementedError, ImportError):
+        return False
+
+
+def fit_observations(form: Form, data: Data) -> Data:
+    """Check the observations' shape against the model's. A single column and a scalar stand for each other."""
+    shape, expected = data.observations.shape, form.observation.shape
+    if shape[1:] != expected and not math.prod(shape[1:]) == math.prod(expected) == 1:
+        raise ValueError(
+            f"observations has rows of shape {shape[1:]}, but the model's observation has shape {expected}. "
+            "Put time on the first axis and the coordinates after it, or change the model."
+        )
+    return data._replace(observations=data.observations.reshape(shape[:1] + expected))

@@ -1,0 +1,197 @@
+"""What a filter returns."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpf import checks
+from jaxpf.assessment.verdict import Verdict, judge
+from jaxpf.filtering import ancestry
+from jaxpf.filtering.data import Labels
+from jaxpf.kernels.random import real_dtype
+from jaxpf.records import Record, static
+
+
+class FilterWarning(RuntimeWarning):
+    """An observation could not be explained, or the model gave NaN."""
+
+
+class History(NamedTuple):
+    """Every step's weighted particles, with axes (step, slot, ...). Padding has a log-weight of minus infinity."""
+
+    particles: Any
+    log_weights: jax.Array
+    """Normalised, after the step's observation."""
+    ancestors: jax.Array
+    """The slot in the step before that each particle came from. A retry redoes that step, and breaks the link."""
+
+
+class Blocks(NamedTuple):
+    """One entry for each tested block."""
+
+    end: np.ndarray
+    """The number of its last step."""
+    num_particles: np.ndarray
+    p_value: np.ndarray
+
+
+class Result(Record):
+    """The outcome of ``run``, or of one ``step`` (then without the time axis). Whatever was not asked for is None.
+
+    For each step:
+        mean, variance: of the state given the observations so far, as pytrees like the state.
+        ess, num_particles: the effective and the actual number of particles.
+        rank, pit: the statistics A and B; -1 and NaN where the observation is missing.
+        log_predictive: the log-density of the observation given the earlier ones.
+        p_value: the outcome of the block's test at a block's last step, else NaN. See ``blocks``.
+        unexplained: where more particles did not remove a surprise.
+        expectation, quantiles, predictive_quantiles, mean_error, history: see ``run``.
+
+    For the run:
+        log_likelihood: the sum of ``log_predictive``. Its exponential is unbiased, unless ``retries`` is set.
+        cost: the particle-steps spent, redone ones included.
+        failed_at: the number of the first step that no particle could explain, else -1.
+        nan_at: the number of the first step at which the model gave NaN, else -1.
+        likelihood_variance: with ``error_bars``, an estimate of var(Z) / Z² for the likelihood Z.
+    """
+
+    log_likelihood: Any
+    cost: Any
+    failed_at: Any
+    nan_at: Any
+    num_particles: Any
+    log_predictive: Any
+    mean: Any = None
+    variance: Any = None
+    ess: Any = None
+    rank: Any = None
+    pit: Any = None
+    p_value: Any = None
+    unexplained: Any = None
+    expectation: Any = None
+    quantiles: Any = None
+    predictive_quantiles: Any = None
+    mean_error: Any = None
+    likelihood_variance: Any = None
+    history: History | None = None
+    draws: int = static(default=0)
+    retries: bool = static(default=False)
+    levels: tuple[float, ...] = static(default=())
+    labels: Labels | None = static(default=None)
+
+    def _require_one_run(self, what: str) -> None:
+        if np.ndim(self.num_particles) != 1 or checks.is_traced(self):
+            raise ValueError(
+                f"{what} needs one whole run, outside jit. Pick one from a batch with jax.tree.map(lambda a: a[i], result)."
+            )
+
+    @property
+    def blocks(self) -> Blocks:
+        """The tested blocks, the last and shorter one included."""
+        self._require_one_run("blocks")
+        p_values = np.full(0, np.nan) if self.p_value is None else np.asarray(self.p_value)
+        ends = np.flatnonzero(~np.isnan(p_values))
+        return Blocks(ends + 1, np.asarray(self.num_particles)[ends], p_values[ends])
+
+    @property
+    def verdict(self) -> Verdict:
+        """Whether the predictions were calibrated, and if not, the likely cause."""
+        self._require_one_run("verdict")
+        return judge(self.rank, self.draws, self.pit, self.ess, self.unexplained, int(self.failed_at), int(self.nan_at))
+
+    def to_xarray(self) -> Any:
+        """An ``xarray.Dataset`` of the result, with the labels that the data came with."""
+        from jaxpf.io.convert import to_xarray
+
+        self._require_one_run("to_xarray")
+        return to_xarray(self)
+
+    def to_pandas(self) -> Any:
+        """A ``pandas.DataFrame`` with a row for each step."""
+        from jaxpf.io.convert import to_pandas
+
+        self._require_one_run("to_pandas")
+        return to_pandas(self)
+
+    def __repr__(self) -> str:
+        counts = self.num_particles
+        if not isinstance(counts, jax.Array | np.ndarray) or checks.is_traced(self) or counts.ndim > 1:
+            return f"Result(num_particles of shape {getattr(counts, 'shape', None)})"
+        if np.ndim(self.log_likelihood) > 0:
+            return f"Result of one step of {counts.size} runs"
+        counts = np.asarray(counts)
+        bias = " (biased by retries)" if self.retries else ""
+        lines = [
+            f"Result of {counts.size:,} step{'s' * (counts.size > 1)}",
+            f"  log-likelihood  {float(self.log_likelihood):.4f}{bias}",
+            f"  particles       {counts.min():,} to {counts.max():,}, mean {counts.mean():,.0f}",
+            f"  cost            {float(self.cost):,.0f} particle-steps",
+        ]
+        if counts.ndim == 1 and (self.rank is not None or self.pit is not None):
+            lines.append(f"  verdict         {self.verdict}")
+        return "\n".join(lines + [f"  warning         {problem}" for problem in problems(self)])
+
+
+def accurate_sum(values: jax.Array) -> jax.Array:
+    """A sum whose rounding error does not grow with the number of terms that are alike."""
+    values = values.astype(real_dtype())
+    centre = jax.lax.stop_gradient(jnp.round(jnp.where(jnp.isfinite(values), values, 0).mean() * 16) / 16)
+    return (values - centre).sum() + centre * values.size
+
+
+def _first(flags: jax.Array) -> jax.Array:
+    return jnp.where(flags.any(), jnp.argmax(flags) + 1, -1).astype(jnp.int32)
+
+
+def log_inflation(counts: jax.Array) -> jax.Array:
+    """Each step's term of the correction in ``ancestry.likelihood_variance``."""
+    return -jnp.log1p(-1 / counts)
+
+
+def assemble(records: dict[str, Any], draws: int, levels: tuple[float, ...]) -> Result:
+    """Turn the records of all steps into a result."""
+    fields, counts = dict(records), records["num_particles"]
+    if "history" in fields:
+        particles, log_weights, ancestors = fields["history"]
+        live = jnp.arange(log_weights.shape[-1]) < counts[:, None]
+        particles = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 1), particles)
+        fields["history"] = History(particles, jnp.where(live, log_weights, -jnp.inf), jnp.where(live, ancestors, 0))
+    if "coalescence" in fields:
+        coalesced = fields.pop("coalescence")[-1]
+        fields["likelihood_variance"] = ancestry.likelihood_variance(coalesced, log_inflation(counts).sum())
+    return Result(
+        log_likelihood=accurate_sum(records["log_predictive"]),
+        cost=accurate_sum(fields.pop("work", counts)),
+        failed_at=_first(records["log_predictive"] == -jnp.inf),
+        nan_at=_first(fields.pop("invalid")),
+        **fields,
+        draws=draws,
+        retries="work" in records,
+        levels=levels,
+    )
+
+
+def problems(result: Result) -> list[str]:
+    """What went wrong in a run, in words."""
+    found = []
+    if (step := int(result.nan_at)) > 0:
+        found.append(
+            f"The model gave NaN or infinity at step {step}, and those particles were dropped. Check its parameters, "
+            "and the arguments of its logs, roots and scales."
+        )
+    if (step := int(result.failed_at)) > 0:
+        found.append(
+            f"No particle could explain the observation at step {step}, so the log-likelihood is -inf and the filter "
+            "passed over it. Check that observation, widen the observation noise, or use more particles."
+        )
+    return found
+
+
+def warn_of_problems(result: Result) -> None:
+    """Warn, unless the result is traced."""
+    if not checks.is_traced((result.nan_at, result.failed_at)):
+        for problem in problems(result):
+            warnings.warn(problem, FilterWarning, stacklevel=3)

@@ -1,0 +1,68 @@
+"""Draw states and observations from a model."""
+
+import functools
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxpf import checks
+from jaxpf.distributions import laws
+from jaxpf.distributions.noise import KeyNoise
+from jaxpf.filtering.data import Data, checked_inputs, checked_times
+from jaxpf.filtering.move import as_state
+from jaxpf.filtering.probe import checked_model, probe
+from jaxpf.filtering.result import FilterWarning
+from jaxpf.kernels.random import Stream, key_words
+from jaxpf.model import Model
+
+_SIMULATE = 5  # a fork that the filter does not use, so one key may serve both
+
+
+@functools.partial(jax.jit, static_argnames="steps")
+def simulate_series(key: jax.Array, model: Model, data: Data, steps: int) -> tuple[Any, jax.Array]:
+    """``simulate`` after its checks."""
+    form, stream = probe(model, data), Stream(key_words(key), 0).fork(_SIMULATE)
+
+    def keys(branch: int, size: int) -> jax.Array:
+        return jax.random.wrap_key_data(stream.fork(branch).key_data(size).T, impl="threefry2x32")
+
+    def one_step(x: Any, row: Any) -> tuple[Any, Any]:
+        position, state_key, observation_key = row
+        _, step = data.at(position)
+        x = as_state(form, laws.draw(model.transition(model.params, x, step), KeyNoise(state_key)))
+        return x, (x, laws.draw(model.observation(model.params, x, step), KeyNoise(observation_key)))
+
+    first = as_state(form, laws.draw(model.initial(model.params), KeyNoise(keys(0, 1)[0])))
+    states, observations = lax.scan(
+        one_step, first, (jnp.arange(steps, dtype=jnp.int32), keys(1, steps), keys(2, steps))
+    )[1]
+    return states, jnp.where(laws.is_invalid(observations), jnp.nan, observations.astype(float))
+
+
+def simulate(
+    key: jax.Array, model: Model, steps: int, *, times: Any = None, inputs: Any = None, start_time: Any = None
+) -> tuple[Any, jax.Array]:
+    """Draw x_1..x_steps and y_1..y_steps, each with time on the first axis.
+
+    Observations are floats, counts too, so that NaN can mark missing ones. ``times``, ``inputs`` and ``start_time``
+    are as in ``run``.
+
+    >>> import jaxpf
+    >>> states, ys = simulate(jax.random.key(0), jaxpf.models.lorenz63(), 5)
+    >>> states.shape, ys.shape
+    ((5, 3), (5,))
+    """
+    steps = checks.whole("steps", steps)
+    data = Data(None, *checked_times(times, start_time, steps), checked_inputs(inputs, steps))
+    states, observations = simulate_series(checks.random_key(key), checked_model(model), data, steps)
+    if not checks.is_traced((states, observations)):
+        leaves = jax.tree.leaves((states, observations))
+        rows = np.flatnonzero(sum(np.asarray(laws.is_invalid(leaf)).reshape(steps, -1).any(axis=1) for leaf in leaves))
+        if rows.size:
+            message = f"The model gave NaN or infinity at step {rows[0] + 1}. Check its parameters."
+            warnings.warn(message, FilterWarning, stacklevel=2)
+    return states, observations

@@ -1,0 +1,1 @@
+"""Gradients, fitting, smoothing, and the exact Kalman reference."""

@@ -1,0 +1,120 @@
+"""Counter-based random draws: Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011).
+
+This is JAX's default generator, unrolled so that it fuses with what follows. A draw is addressed by run, step, purpose,
+row and particle, so it does not depend on padding or batching.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxpf.kernels.batching import materialise
+
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_PARITY = np.uint32(0x1BD11BDA)
+_GROUP = 8  # the two outputs of 8 consecutive counters serve 16 consecutive particles
+
+
+def real_dtype() -> np.dtype:
+    """float64 when JAX has it on, else float32."""
+    return jnp.result_type(float)
+
+
+@jax.jit
+def threefry(key0: Any, key1: Any, low: Any, high: Any) -> tuple[jax.Array, jax.Array]:
+    """Encrypt the 64-bit counter ``(low, high)`` under the 64-bit key. All are uint32 arrays that broadcast."""
+    schedule = (key0, key1, key0 ^ key1 ^ _PARITY)
+    a, b = jnp.broadcast_arrays(low + key0, high + key1)
+    for turn in range(20):
+        shift = _ROTATIONS[turn % 8]
+        a = a + b
+        b = ((b << shift) | (b >> (32 - shift))) ^ a
+        if turn % 4 == 3:
+            injection = turn // 4 + 1
+            a = a + schedule[injection % 3]
+            b = b + (schedule[(injection + 1) % 3] + np.uint32(injection))
+    return a, b
+
+
+def key_words(key: jax.Array) -> jax.Array:
+    """Turn a JAX key of any type into the two words that key a run."""
+    return jax.random.bits(key, (2,), jnp.uint32)
+
+
+@dataclasses.dataclass(frozen=True)
+class Stream:
+    """The random numbers of one purpose in one step of one run."""
+
+    key: jax.Array
+    tick: Any
+    path: int = 0
+
+    def fork(self, branch: int) -> "Stream":
+        """An independent stream. Cantor's pairing gives every path of forks a number of its own."""
+        total = self.path + branch
+        return Stream(self.key, self.tick, total * (total + 1) // 2 + branch + 1)
+
+    def words(self, index: jax.Array, row: Any = 0) -> tuple[jax.Array, jax.Array]:
+        """Two random words for each ``index`` and ``row``."""
+        row, index, tick = (jnp.asarray(value).astype(jnp.uint32) for value in (row, index, self.tick))
+        return threefry(self.key[0] + np.uint32(self.path % 2**32), self.key[1] + row, index, tick)
+
+    def uniform_at(self, index: jax.Array) -> jax.Array:
+        """The uniform number in [0, 1) that belongs to each ``index``."""
+        return _unit(*self.words(index))
+
+    def uniform(self, rows: int, size: int, first_row: Any = 0) -> jax.Array:
+        """Uniform numbers in [0, 1), of shape ``(rows, size)``."""
+        if real_dtype() == np.float64:
+            return _unit(*self.words(jnp.arange(size), first_row + jnp.arange(rows)[:, None]))
+        return self._paired(lambda a, b: (_unit(a, b), _unit(b, a)), rows, size, first_row)
+
+    def normal(self, rows: int, size: int, first_row: Any = 0) -> jax.Array:
+        """Standard normal numbers of shape ``(rows, size)``, by the Box-Muller transform."""
+        if real_dtype() == np.float64:
+            radius = jnp.sqrt(-2 * jnp.log1p(-self.fork(0).uniform(rows, size, first_row)))
+            return radius * jnp.cos(2 * math.pi * self.fork(1).uniform(rows, size, first_row))
+        return self._paired(box_muller, rows, size, first_row)
+
+    def key_data(self, size: int) -> jax.Array:
+        """The words of ``size`` ordinary Threefry keys, of shape ``(2, size)``."""
+        return jnp.stack(materialise(lambda: self.words(jnp.arange(size))))
+
+    def _paired(self, transform: Any, rows: int, size: int, first_row: Any) -> jax.Array:
+        groups = -(-size // (2 * _GROUP))
+
+        def pairs() -> jax.Array:
+            # A CPU kernel has one output; as a complex number, both halves of a pair come from one evaluation.
+            row = first_row + jnp.arange(rows)[:, None]
+            return lax.complex(*transform(*self.words(jnp.arange(groups * _GROUP), row)))
+
+        both = materialise(pairs).reshape(rows, groups, 1, _GROUP)
+        return jnp.concatenate([both.real, both.imag], axis=2).reshape(rows, -1)[:, :size]
+
+
+def _unit(a: jax.Array, b: jax.Array) -> jax.Array:
+    if real_dtype() == np.float64:
+        return (a >> 5).astype(jnp.float64) * 2.0**-27 + (b >> 6).astype(jnp.float64) * 2.0**-53
+    return _as_float(a >> 8) * 2.0**-24
+
+
+def _as_float(word: jax.Array) -> jax.Array:
+    return lax.bitcast_convert_type(word, jnp.int32).astype(jnp.float32)
+
+
+def box_muller(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Two float32 normal numbers from two words. 31 bits set the radius, so the tails reach 6.66 deviations."""
+    radius = jnp.sqrt(-2 * jnp.log((_as_float(a >> 1) + 0.5) * 2.0**-31))
+    radius = jnp.where(a & 1 == 1, -radius, radius)
+    angle = _as_float(b) * (math.pi * 2.0**-32)  # within a quarter turn of 0; the radius's sign gives the other half
+    square = angle * angle
+    sine, cosine = jnp.zeros_like(angle), jnp.zeros_like(angle)
+    for order in reversed(range(7)):  # Taylor series, truncated below float32 rounding
+        sine = sine * square + (-1) ** order / math.factorial(2 * order + 1)
+        cosine = cosine * square + (-1) ** order / math.factorial(2 * order)
+    return radius * cosine, radius * angle * sine

@@ -1,0 +1,70 @@
+"""A stochastic SIR epidemic with counted cases."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxpf import distributions as dist
+from jaxpf.model import Model, Step
+
+
+def _initial(p: Any) -> dist.Transformed:
+    population = jnp.asarray(p["population"]).astype(jnp.int32)
+
+    def state(infected: Any) -> dict[str, Any]:
+        return {"susceptible": population - infected, "infected": infected, "cases": jnp.int32(0)}
+
+    return dist.Transformed(dist.Binomial(population, p["initial_infected"] / population), state)
+
+
+def _transition(p: Any, x: Any, step: Step) -> dist.Transformed:
+    population = jnp.asarray(p["population"]).astype(jnp.int32)
+    force = p["beta"] * (x["infected"] + p["imports"]) / population
+    events = (
+        dist.Binomial(x["susceptible"], -jnp.expm1(-force * step.dt)),
+        dist.Binomial(x["infected"], -jnp.expm1(-p["gamma"] * step.dt)),
+        dist.Binomial(population - x["susceptible"] - x["infected"], -jnp.expm1(-p["waning"] * step.dt)),
+    )
+
+    def state(events: Any) -> dict[str, Any]:
+        cases, recovered, waned = events
+        return {
+            "susceptible": x["susceptible"] - cases + waned,
+            "infected": x["infected"] + cases - recovered,
+            "cases": cases,
+        }
+
+    return dist.Transformed(events, state)
+
+
+def _observation(p: Any, x: Any, step: Step) -> dist.Poisson:
+    return dist.Poisson(p["reporting"] * x["cases"] + p["background"])
+
+
+def sir(
+    beta: Any = 0.4,
+    gamma: Any = 0.2,
+    reporting: Any = 0.5,
+    population: int = 10_000,
+    initial_infected: Any = 10.0,
+    waning: Any = 0.01,
+    imports: Any = 0.5,
+    background: Any = 0.1,
+) -> Model:
+    """A chain-binomial epidemic. The state is a dict of integers: ``susceptible``, ``infected`` and new ``cases``.
+
+    In a step, each susceptible is infected at rate beta (infected + imports) / population, each infected recovers at
+    rate gamma, and each recovered becomes susceptible again at rate ``waning``. The observation is Poisson with mean
+    reporting * cases + background. With ``waning=0, imports=0`` there is a single outbreak.
+    """
+    params = {
+        "beta": beta,
+        "gamma": gamma,
+        "reporting": reporting,
+        "population": population,
+        "initial_infected": initial_infected,
+        "waning": waning,
+        "imports": imports,
+        "background": background,
+    }
+    return Model(_initial, _transition, _observation, params)
