@@ -20,6 +20,8 @@ _NAMES = {
     "Result": "filtering.result",
     "FilterWarning": "filtering.result",
     "kalman_filter": "inference.kalman",
+    "sweep": "sweeps.sweep",
+    "open_sweep": "sweeps.store",
     "read_table": "io.tables",
     "Table": "io.tables",
     "TableError": "io.tables",
@@ -45,6 +47,8 @@ if TYPE_CHECKING:
     from jaxpf.io.tables import read_table as read_table
     from jaxpf.model import Model as Model
     from jaxpf.model import Step as Step
+    from jaxpf.sweeps.store import open_sweep as open_sweep
+    from jaxpf.sweeps.sweep import sweep as sweep
 
 
 def __getattr__(name: str) -> Any:

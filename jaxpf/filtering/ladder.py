@@ -29,13 +29,9 @@ def narrow(carry: Carry, capacity: int) -> Carry:
 
 def blank_records(setup: Setup, form: Form, carry: Carry, data: Data, steps: int) -> Records:
     """Room for the records of ``steps`` steps."""
-    _, record = jax.eval_shape(lambda carry, data: _traced_step(setup, form, carry, data), carry, data)
+    _, record = jax.eval_shape(lambda carry, data: filter_step(setup, form, carry, data), carry, data)
     records = jax.tree.map(lambda leaf: jnp.zeros((steps, *leaf.shape), leaf.dtype), record)
     return records if carry.window is None else records | {"p_value": jnp.full(steps, jnp.nan, real_dtype())}
-
-
-def _traced_step(setup: Setup, form: Form, carry: Carry, data: Data) -> tuple[Carry, Records]:
-    return filter_step(setup, form, carry, data)
 
 
 def _write(records: Records, record: Records, row: jax.Array, wanted: jax.Array | None = None) -> Records:

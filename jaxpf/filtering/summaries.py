@@ -13,19 +13,20 @@ from jaxpf.model import Step
 
 
 def _average(cloud: Cloud, values: jax.Array) -> jax.Array:
-    return (cloud.slots.weights * values).sum(-1) / cloud.total
+    weights = cloud.slots.weights
+    return jnp.where(weights > 0, weights * values, 0).sum(-1) / cloud.total
 
 
 def moments(cloud: Cloud) -> tuple[Any, Any]:
-    """The weighted mean and variance of each leaf. Particles are finite, also in padding."""
-    particles = cloud.slots.particles
-    # Sums are taken about the heaviest kind of value there is, the mean, so that a large offset costs no digits.
-    rough = jax.tree.map(lambda leaf: jax.lax.stop_gradient(_average(cloud, leaf)), particles)
-    offsets = jax.tree.map(
-        lambda leaf, centre: jnp.where(cloud.slots.weights > 0, leaf - centre[..., None], 0), particles, rough
-    )
-    variance = jax.tree.map(lambda d: jnp.maximum(_average(cloud, d * d) - _average(cloud, d) ** 2, 0), offsets)
-    return jax.tree.map(lambda leaf: _average(cloud, leaf), particles), variance
+    """The weighted mean and variance of each leaf."""
+
+    def variance(leaf: jax.Array, mean: jax.Array) -> jax.Array:
+        # Centred, so that a large offset costs no digits; the second term takes out the mean's own rounding.
+        offset = jnp.where(cloud.slots.weights > 0, leaf - jax.lax.stop_gradient(mean)[..., None], 0)
+        return jnp.maximum(_average(cloud, offset * offset) - _average(cloud, offset) ** 2, 0)
+
+    mean = jax.tree.map(lambda leaf: _average(cloud, leaf), cloud.slots.particles)
+    return mean, jax.tree.map(variance, cloud.slots.particles, mean)
 
 
 def weighted_quantiles(values: jax.Array, weights: jax.Array, levels: tuple[float, ...]) -> jax.Array:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import custom_vmap
 
 from jaxpf.kernels.batching import batch_max, materialise, take
 from jaxpf.kernels.prefix import fixed_point, prefix_sum
@@ -87,5 +88,19 @@ def resample(scheme: str, stream: Stream, weights: jax.Array, total: jax.Array, 
     Slots from ``count`` on repeat the last ancestor, so padding always holds a real particle.
     """
     ends = SCHEMES[scheme](stream, weights, total, count)
-    ends = jnp.where(ends < count, ends, weights.size).astype(jnp.uint32)
-    return prefix_sum(jnp.zeros(weights.size, jnp.int32).at[ends].add(1, mode="drop"))
+    return _owners(jnp.where(ends < count, ends, weights.size))
+
+
+@custom_vmap
+def _owners(ends: jax.Array) -> jax.Array:
+    """For each slot, how many runs have ended before it."""
+    return prefix_sum(jnp.zeros_like(ends).at[ends.astype(jnp.uint32)].add(1, mode="drop"))
+
+
+@_owners.def_vmap
+def _owners_end_to_end(size: int, mapped: list[bool], ends: jax.Array) -> tuple[jax.Array, bool]:
+    # Laid end to end, a batch is one long problem, and a scatter with one index is the faster kind.
+    first = jnp.arange(size, dtype=ends.dtype)[:, None] * ends.shape[1]
+    if ends.size >= 2**31:
+        return jax.vmap(_owners.fun)(ends), True
+    return _owners(materialise(lambda: ends + first).ravel()).reshape(ends.shape) - first, True

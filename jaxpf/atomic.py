@@ -1,0 +1,30 @@
+"""Write a file whole or not at all."""
+
+import io
+import os
+import pathlib
+import uuid
+from typing import Any
+
+
+def write_bytes(path: str | os.PathLike[str], content: bytes) -> None:
+    """Replace ``path`` in one step. After a crash or a full disk it is as it was."""
+    target = pathlib.Path(os.path.realpath(path))
+    temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
+    try:
+        with open(temporary, "xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_netcdf(path: str | os.PathLike[str], dataset: Any) -> None:
+    """Write an xarray dataset. It is encoded in memory first, because HDF5 does not survive a full disk."""
+    buffer = io.BytesIO()
+    dataset.to_netcdf(buffer, engine="h5netcdf")
+    write_bytes(path, buffer.getvalue())

@@ -1,0 +1,1 @@
+"""Many runs: grids, batches, devices, clusters and the result store."""

@@ -1,0 +1,92 @@
+"""All that a worker needs to compute batches of one family of cells."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpf.filtering.data import Data
+from jaxpf.filtering.setup import Setup
+from jaxpf.sweeps import programs
+from jaxpf.sweeps.outputs import Outputs
+from jaxpf.sweeps.pool import run_pool
+
+
+class Batch(NamedTuple):
+    """Pairs of a cell and a run."""
+
+    cells: np.ndarray
+    runs: np.ndarray
+
+
+def lanes_at(capacity: int, platform: str, regrouped: bool = False) -> int:
+    """How many runs take a step together: enough to fill a CPU core's cache, or to occupy an accelerator."""
+    if platform != "cpu":
+        return max(1, min(2**18 // capacity, 256 if regrouped else 4096))
+    if regrouped:  # smaller groups stay fuller
+        return max(1, min(2048 // capacity, 16))
+    return 1 if capacity > 4096 else 2 ** int(math.log2(8192 // capacity))
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """Host arrays only, so that it can be sent to any device or process."""
+
+    setup: Setup
+    """The leaves marked in ``varies`` have a row for each of ``cells``."""
+    varies: tuple[bool, ...]
+    cells: np.ndarray
+    data: Data
+    truth: Any
+    """The model that data are drawn from; "cell" for each cell's own; None where they are given."""
+    key: tuple[np.ndarray, str]
+    steps: int
+    outputs: Outputs
+    first_capacity: int
+    bytes_per_run: int
+    x64: bool
+    width: int = 1
+    """The runs in one call of a compiled program."""
+
+    @property
+    def regrouped(self) -> bool:
+        """Whether runs may differ in capacity."""
+        return len(self.setup.options.capacities) > 1
+
+    def compute(self, batch: Batch, device: Any, check: Callable[[], None] = lambda: None) -> dict[str, np.ndarray]:
+        """The outputs of a batch, with a row for each of its runs."""
+        with jax.enable_x64(self.x64):
+            key = jax.random.wrap_key_data(jax.device_put(self.key[0], device), impl=self.key[1])
+            parts = []
+            for first in range(0, len(batch.runs), self.width):
+                check()
+                used = min(self.width, len(batch.runs) - first)
+                rows = first + np.minimum(np.arange(self.width), used - 1)
+                values = self._group(key, batch.cells[rows], batch.runs[rows], used, device, check)
+                parts.append({name: value[:used] for name, value in jax.device_get(values).items()})
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    def _group(self, key: jax.Array, cells: Any, runs: Any, used: int, device: Any, check: Callable[[], None]) -> Any:
+        leaves, form = jax.tree.flatten(self.setup)
+        rows = np.searchsorted(self.cells, cells)
+        setup = form.unflatten(
+            [leaf[rows] if varies else leaf for leaf, varies in zip(leaves, self.varies, strict=True)]
+        )
+        setup, data = jax.device_put((setup, self.data), device)
+        keys = programs.run_keys(key, runs.astype(np.uint32))
+        inputs = programs.Inputs(setup, data, keys, None, self.varies, self.steps, self.first_capacity)
+        states = None
+        if self.truth is not None:
+            own = isinstance(self.truth, str)
+            states, ys = (
+                programs.simulate_own(inputs) if own else programs.simulate_shared(self.steps, keys, self.truth, data)
+            )
+            inputs = inputs.replace(simulated=ys)
+        if not self.regrouped:
+            return programs.run_together(self.outputs, inputs, states)
+        results = run_pool(inputs, used, functools.partial(lanes_at, platform=device.platform, regrouped=True), check)
+        return programs.reduce_results(self.outputs, results, inputs, states)

@@ -1,0 +1,59 @@
+"""What a sweep keeps of each run, reduced on the device."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxpf.filtering.names import PER_RUN, PER_STEP, variables
+from jaxpf.filtering.result import Result
+from jaxpf.filtering.setup import OPTIONAL_FIELDS
+
+_NAMES = (*PER_RUN, "mse", *PER_STEP, "states", "observations")
+
+
+@dataclasses.dataclass(frozen=True)
+class Outputs:
+    """Fields by name, and a user's functions of ``(result, states)``."""
+
+    names: tuple[str, ...]
+    reducers: tuple[tuple[str, Callable[[Result, Any], Any]], ...]
+
+    def __call__(self, result: Result, states: Any, observations: Any) -> dict[str, tuple[tuple[str, ...], Any]]:
+        fields = vars(result) | {"states": states, "observations": observations}
+        if states is not None:
+            errors = jax.tree.map(lambda mean, true: ((mean - true) ** 2).sum() / len(true), result.mean, states)
+            fields["mse"] = sum(jax.tree.leaves(errors))
+        values = {name: fields.get(name) for name in (*PER_RUN, "mse", *self.names)}
+        values |= {name: jax.tree.map(jnp.asarray, reduce(result, states)) for name, reduce in self.reducers}
+        return {name: entry for field, value in values.items() for name, entry in variables(field, value).items()}
+
+    def arrays(self, result: Result, states: Any, observations: Any) -> dict[str, Any]:
+        """The values alone."""
+        return {name: value for name, (_, value) in self(result, states, observations).items()}
+
+    def fields_read(self, result: Result, states: Any, observations: Any) -> frozenset[str]:
+        """The optional fields that the outputs depend on, given an abstract result with all of them."""
+        jaxpr = jax.make_jaxpr(self.arrays)(result, states, observations).jaxpr
+        used = {id(variable) for part in (jaxpr.outvars, *(step.invars for step in jaxpr.eqns)) for variable in part}
+        paths = [path for path, _ in jax.tree.leaves_with_path(result)]
+        read = {path[0].name for path, variable in zip(paths, jaxpr.invars, strict=False) if id(variable) in used}
+        return frozenset(read.intersection(OPTIONAL_FIELDS))
+
+
+def checked_outputs(keep: Iterable[Any] | Mapping[str, Any] | None) -> Outputs:
+    """Read ``keep``: names, a dict of functions, or a list that mixes names and such dicts."""
+    entries = [] if keep is None else [keep] if isinstance(keep, str | Mapping) else list(keep)
+    names = [entry for entry in entries if not isinstance(entry, Mapping)]
+    reducers = {name: reduce for entry in entries if isinstance(entry, Mapping) for name, reduce in entry.items()}
+    for name in names:
+        if name not in _NAMES:
+            raise ValueError(f"keep has {name!r}. Choose from {', '.join(_NAMES)}, or pass {{name: function}}.")
+    for name, reduce in reducers.items():
+        if not callable(reduce):
+            raise TypeError(f'keep["{name}"] must be a function of (result, states).')
+        if name in (*_NAMES, "run", "step", "row", "cell") or not str(name).isidentifier():
+            raise ValueError(f"keep cannot call a function's value {name!r}. Choose an identifier that is not taken.")
+    return Outputs(tuple(sorted(set(names))), tuple(sorted(reducers.items())))

@@ -1,0 +1,124 @@
+"""From cells to jobs, and from jobs to batches that fit the memory and the workers there are."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpf.filtering.data import Data
+from jaxpf.filtering.probe import Form, fit_observations, probe
+from jaxpf.filtering.run import filter_series
+from jaxpf.filtering.setup import Setup, bytes_needed, check_against, ladder, round_up
+from jaxpf.filtering.simulate import simulate_series
+from jaxpf.sweeps.job import Batch, Job, lanes_at
+from jaxpf.sweeps.outputs import Outputs
+
+Layout = dict[str, tuple[tuple[str, ...], tuple[int, ...], np.dtype]]
+"""Each output's dimensions, shape and type, for one run."""
+
+_BATCH_WORK = 2e8  # particle-steps: a few seconds, which is what a crash can lose on each worker
+_FINE_LADDER_FROM = 400_000  # steps in all: from here, twice the rungs win back their compile time
+
+
+def _with_options(setup: Setup, **changes: Any) -> Setup:
+    return setup.replace(options=dataclasses.replace(setup.options, **changes))
+
+
+def _abstract(tree: Any) -> Any:
+    leaves, form = jax.tree.flatten(tree)
+    return form, tuple(jax.ShapeDtypeStruct(np.shape(leaf), leaf.dtype) for leaf in leaves)
+
+
+def one_run(setup: Setup, key: jax.Array, data: Data, truth: Any, steps: int) -> tuple[Any, Any, Any]:
+    """The result, states and observations of a run at a single capacity. It is only ever traced."""
+    states = None
+    if truth is not None:
+        states, observations = simulate_series(key, truth, data, steps)
+        data = data._replace(observations=observations)
+    setup = _with_options(setup, capacities=(round_up(setup.controller.maximum),))
+    return filter_series(setup, key, data), states, data.observations
+
+
+@functools.lru_cache(maxsize=64)
+def _inspect(
+    outputs: Outputs, steps: int, form: Any, shapes: Any, x64: bool
+) -> tuple[Form, frozenset[str], Layout, int]:
+    setup, key, data, truth = form.unflatten(shapes)
+    run = jax.eval_shape(functools.partial(one_run, steps=steps), setup, key, data, truth)
+    layout: Layout = {}
+
+    def describe(*run: Any) -> None:
+        layout.update({name: (dims, value.shape, value.dtype) for name, (dims, value) in outputs(*run).items()})
+
+    jax.eval_shape(describe, *run)
+    size = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(run))
+    return probe(setup.model, data), outputs.fields_read(*run), layout, size
+
+
+def make_job(
+    setups: list[Setup],
+    cells: list[int],
+    key: jax.Array,
+    data: Data,
+    truth: Any,
+    steps: int,
+    outputs: Outputs,
+    runs: int | None,
+) -> tuple[Job, Layout]:
+    """The job for cells that can share a program. With ``runs``, the ladder is chosen for that many."""
+    members = [
+        jax.tree.map(lambda leaf: np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf))), setups[cell])
+        for cell in cells
+    ]
+    first, x64 = members[0], jax.enable_x64.value
+    source = first.model if isinstance(truth, str) else truth
+    form, fields, layout, record_bytes = _inspect(outputs, steps, *_abstract((first, key, data, source)), x64)
+    columns = list(zip(*map(jax.tree.leaves, members), strict=True))
+    varies = tuple(any(not np.array_equal(leaf, column[0]) for leaf in column) for column in columns)
+    leaves = [np.stack(column) if differs else column[0] for column, differs in zip(columns, varies, strict=True)]
+    capacities = first.options.capacities
+    if runs is not None:
+        lowest = min(int(member.controller.minimum) for member in members)
+        fine = runs * len(cells) * steps >= _FINE_LADDER_FROM
+        capacities = ladder(lowest, first.controller.maximum, ratio=2 if fine else 4, floor=32)
+    setup = _with_options(jax.tree.structure(first).unflatten(leaves), keep=fields, capacities=capacities)
+    check_against(first, form, steps)
+    job = Job(
+        setup=setup,
+        varies=varies,
+        cells=np.array(cells),
+        data=jax.device_get(data if truth is not None else fit_observations(form, data)),
+        truth=jax.device_get(truth),
+        key=(np.asarray(jax.random.key_data(key)), str(jax.random.key_impl(key))),
+        steps=steps,
+        outputs=outputs,
+        first_capacity=min(c for c in capacities if c >= max(int(member.controller.initial) for member in members)),
+        bytes_per_run=bytes_needed(first, form, steps) + 3 * record_bytes,
+        x64=x64,
+    )
+    return job, layout
+
+
+def batches(
+    job: Job, pending: np.ndarray, workers: int, memory: int, platform: str, batch_size: int | None
+) -> tuple[Job, list[Batch]]:
+    """Split the runs that are ``pending``, by cell and run. ``memory`` is what one worker may take.
+
+    The width depends on the whole sweep and not on what is left of it, so a resumed sweep runs the same programs.
+    """
+    total = len(job.cells) * pending.shape[1]
+    widest = (
+        (128 if platform == "cpu" else 4096) if job.regrouped else lanes_at(job.setup.options.capacities[0], platform)
+    )
+    widest = max(1, min(widest, memory // job.bytes_per_run, batch_size or total, 2**31 // (2 * job.steps)))
+    rounds = -(-total // (widest * workers))
+    width = -(-total // (rounds * workers))
+    if batch_size is None:
+        calls = _BATCH_WORK // (width * job.steps * job.first_capacity) * (1 if platform == "cpu" else 50)
+        batch_size = width * int(max(1, min(calls, rounds // 2)))
+    rows, runs = np.nonzero(pending[job.cells])
+    parts = [slice(first, first + batch_size) for first in range(0, len(runs), batch_size)]
+    return dataclasses.replace(job, width=width), [Batch(job.cells[rows[part]], runs[part]) for part in parts]

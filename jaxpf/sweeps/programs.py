@@ -1,0 +1,119 @@
+"""The compiled programs of a sweep, and what they are given."""
+
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxpf.filtering.data import Data
+from jaxpf.filtering.result import Result
+from jaxpf.filtering.run import filter_series
+from jaxpf.filtering.setup import Setup
+from jaxpf.filtering.simulate import simulate_series
+from jaxpf.model import Model
+from jaxpf.records import Record, static
+from jaxpf.sweeps.outputs import Outputs
+
+
+def program(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """``jax.jit`` that lets one thread trace and compile at a time, so that none repeats another's work."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        jitted, lock = jax.jit(function, **options), threading.Lock()
+        fixed = len(options.get("static_argnums", ()))
+
+        @functools.lru_cache(maxsize=256)
+        def compiled(constants: Any, form: Any, shapes: Any, x64: bool) -> Any:
+            leaves = [
+                jax.ShapeDtypeStruct(shape, dtype, sharding=where, weak_type=weak)
+                for shape, dtype, weak, where in shapes
+            ]
+            return jitted.lower(*constants, *form.unflatten(leaves)).compile()
+
+        def call(*arguments: Any) -> Any:
+            leaves, form = jax.tree.flatten(arguments[fixed:])
+            where = next(leaf.sharding for leaf in leaves if isinstance(leaf, jax.Array))
+            shapes = tuple((leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False), where) for leaf in leaves)
+            with lock:
+                executable = compiled(arguments[:fixed], form, shapes, jax.enable_x64.value)
+            return executable(*arguments[fixed:])
+
+        return call
+
+    return decorate
+
+
+class Inputs(Record):
+    """A group of runs, on one device."""
+
+    setup: Setup
+    """The leaves marked in ``varies`` have a row for each run."""
+    data: Data
+    keys: jax.Array
+    simulated: Any
+    """Observations with a row for each run, or None where ``data`` has those of all."""
+    varies: tuple[bool, ...] = static()
+    steps: int = static()
+    first_capacity: int = static()
+
+    def of(self, run: Any) -> tuple[Setup, Data]:
+        """One run's filter and data."""
+        leaves, form = jax.tree.flatten(self.setup)
+        setup = form.unflatten(
+            [leaf[run] if varies else leaf for leaf, varies in zip(leaves, self.varies, strict=True)]
+        )
+        return setup, self.data if self.simulated is None else self.data._replace(observations=self.simulated[run])
+
+
+def _over_runs(function: Callable[[jax.Array], Any], runs: int) -> Any:
+    if runs == 1:  # a plain run is faster than a batch of one
+        return jax.tree.map(lambda leaf: leaf[None], function(jnp.int32(0)))
+    return jax.vmap(function)(jnp.arange(runs))
+
+
+@program()
+def run_keys(key: jax.Array, runs: jax.Array) -> jax.Array:
+    """Each run's key. One at a time, as some generators draw differently under ``vmap``."""
+    return lax.map(lambda run: jax.random.fold_in(key, run), runs)
+
+
+@program(static_argnums=(0,))
+def simulate_shared(steps: int, keys: jax.Array, truth: Model, data: Data) -> tuple[Any, jax.Array]:
+    """States and observations from one model."""
+    return _over_runs(lambda run: simulate_series(keys[run], truth, data, steps), len(keys))
+
+
+@program()
+def simulate_own(inputs: Inputs) -> tuple[Any, jax.Array]:
+    """States and observations from each run's own model."""
+
+    def one(run: jax.Array) -> Any:
+        return simulate_series(inputs.keys[run], inputs.of(run)[0].model, inputs.data, inputs.steps)
+
+    return _over_runs(one, len(inputs.keys))
+
+
+@program(static_argnums=(0,))
+def run_together(outputs: Outputs, inputs: Inputs, states: Any) -> dict[str, Any]:
+    """Filter runs that share one capacity, and reduce their results."""
+
+    def one(run: jax.Array) -> dict[str, Any]:
+        setup, data = inputs.of(run)
+        result = filter_series(setup, inputs.keys[run], data)
+        return outputs.arrays(result, jax.tree.map(lambda leaf: leaf[run], states), data.observations)
+
+    return _over_runs(one, len(inputs.keys))
+
+
+@program(static_argnums=(0,))
+def reduce_results(outputs: Outputs, results: Result, inputs: Inputs, states: Any) -> dict[str, Any]:
+    """Reduce the results of a pool."""
+
+    def one(result: Result, states: Any, run: jax.Array) -> dict[str, Any]:
+        return outputs.arrays(result, states, inputs.of(run)[1].observations)
+
+    return jax.vmap(one)(results, states, jnp.arange(len(inputs.keys)))
