@@ -45,6 +45,25 @@ class KeyNoise:
 
 
 @dataclasses.dataclass(frozen=True)
+class PathNoise:
+    """The noise of one simulated path. It has no loops, so that a whole simulation can compile to one kernel."""
+
+    stream: Stream
+
+    def normal(self, shape: Shape, turn: Any = 0) -> jax.Array:
+        return self.stream.normal_at(jnp.arange(math.prod(shape)).reshape(shape), turn)
+
+    def uniform(self, shape: Shape, turn: Any = 0) -> jax.Array:
+        return self.stream.uniform_at(jnp.arange(math.prod(shape)).reshape(shape), turn)
+
+    def key(self) -> jax.Array:
+        return jax.random.wrap_key_data(self.stream.key_data(1)[:, 0], impl="threefry2x32")
+
+    def fork(self, branch: int) -> "PathNoise":
+        return PathNoise(self.stream.fork(branch))
+
+
+@dataclasses.dataclass(frozen=True)
 class ParticleNoise:
     """The noise of particle ``index`` of ``size``. Under the map over particles, it is drawn once for all."""
 

@@ -11,7 +11,7 @@ from jax import lax
 
 from jaxpf import checks
 from jaxpf.distributions import laws
-from jaxpf.distributions.noise import KeyNoise
+from jaxpf.distributions.noise import PathNoise
 from jaxpf.filtering.data import Data, checked_inputs, checked_times
 from jaxpf.filtering.move import as_state
 from jaxpf.filtering.probe import checked_model, probe
@@ -25,21 +25,18 @@ _SIMULATE = 5  # a fork that the filter does not use, so one key may serve both
 @functools.partial(jax.jit, static_argnames="steps")
 def simulate_series(key: jax.Array, model: Model, data: Data, steps: int) -> tuple[Any, jax.Array]:
     """``simulate`` after its checks."""
-    form, stream = probe(model, data), Stream(key_words(key), 0).fork(_SIMULATE)
+    form, words, params = probe(model, data), key_words(key), model.params
 
-    def keys(branch: int, size: int) -> jax.Array:
-        return jax.random.wrap_key_data(stream.fork(branch).key_data(size).T, impl="threefry2x32")
+    def noise(number: Any, branch: int) -> PathNoise:
+        return PathNoise(Stream(words, number).fork(_SIMULATE).fork(branch))
 
-    def one_step(x: Any, row: Any) -> tuple[Any, Any]:
-        position, state_key, observation_key = row
+    def one_step(x: Any, position: jax.Array) -> tuple[Any, Any]:
         _, step = data.at(position)
-        x = as_state(form, laws.draw(model.transition(model.params, x, step), KeyNoise(state_key)))
-        return x, (x, laws.draw(model.observation(model.params, x, step), KeyNoise(observation_key)))
+        x = as_state(form, laws.draw(model.transition(params, x, step), noise(step.number, 0)))
+        return x, (x, laws.draw(model.observation(params, x, step), noise(step.number, 1)))
 
-    first = as_state(form, laws.draw(model.initial(model.params), KeyNoise(keys(0, 1)[0])))
-    states, observations = lax.scan(
-        one_step, first, (jnp.arange(steps, dtype=jnp.int32), keys(1, steps), keys(2, steps))
-    )[1]
+    first = as_state(form, laws.draw(model.initial(params), noise(0, 0)))
+    states, observations = lax.scan(one_step, first, jnp.arange(steps, dtype=jnp.int32))[1]
     return states, jnp.where(laws.is_invalid(observations), jnp.nan, observations.astype(float))
 
 

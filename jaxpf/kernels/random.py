@@ -64,21 +64,27 @@ class Stream:
         row, index, tick = (jnp.asarray(value).astype(jnp.uint32) for value in (row, index, self.tick))
         return threefry(self.key[0] + np.uint32(self.path % 2**32), self.key[1] + row, index, tick)
 
-    def uniform_at(self, index: jax.Array) -> jax.Array:
-        """The uniform number in [0, 1) that belongs to each ``index``."""
-        return _unit(*self.words(index))
+    def uniform_at(self, index: Any, row: Any = 0) -> jax.Array:
+        """The uniform number in [0, 1) that belongs to each ``index`` and ``row``."""
+        return _unit(*self.words(index, row))
+
+    def normal_at(self, index: Any, row: Any = 0) -> jax.Array:
+        """The standard normal number that belongs to each ``index`` and ``row``, by the Box-Muller transform."""
+        if real_dtype() == np.float32:
+            return box_muller(*self.words(index, row))[0]
+        radius = jnp.sqrt(-2 * jnp.log1p(-self.fork(0).uniform_at(index, row)))
+        return radius * jnp.cos(2 * math.pi * self.fork(1).uniform_at(index, row))
 
     def uniform(self, rows: int, size: int, first_row: Any = 0) -> jax.Array:
-        """Uniform numbers in [0, 1), of shape ``(rows, size)``."""
+        """Uniform numbers of shape ``(rows, size)``. In float32, each counter gives two."""
         if real_dtype() == np.float64:
-            return _unit(*self.words(jnp.arange(size), first_row + jnp.arange(rows)[:, None]))
+            return materialise(lambda: self.uniform_at(jnp.arange(size), first_row + jnp.arange(rows)[:, None]))
         return self._paired(lambda a, b: (_unit(a, b), _unit(b, a)), rows, size, first_row)
 
     def normal(self, rows: int, size: int, first_row: Any = 0) -> jax.Array:
-        """Standard normal numbers of shape ``(rows, size)``, by the Box-Muller transform."""
+        """Standard normal numbers of shape ``(rows, size)``. In float32, each counter gives two."""
         if real_dtype() == np.float64:
-            radius = jnp.sqrt(-2 * jnp.log1p(-self.fork(0).uniform(rows, size, first_row)))
-            return radius * jnp.cos(2 * math.pi * self.fork(1).uniform(rows, size, first_row))
+            return materialise(lambda: self.normal_at(jnp.arange(size), first_row + jnp.arange(rows)[:, None]))
         return self._paired(box_muller, rows, size, first_row)
 
     def key_data(self, size: int) -> jax.Array:

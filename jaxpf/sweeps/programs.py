@@ -75,6 +75,13 @@ def _over_runs(function: Callable[[jax.Array], Any], runs: int) -> Any:
     return jax.vmap(function)(jnp.arange(runs))
 
 
+def _each_path(function: Callable[[jax.Array], Any], runs: int) -> Any:
+    """A CPU goes one path at a time, and so rounds exactly as ``simulate`` does: chaos would magnify any difference."""
+    return lax.platform_dependent(
+        jnp.arange(runs), cpu=functools.partial(lax.map, function), default=jax.vmap(function)
+    )
+
+
 @program()
 def run_keys(key: jax.Array, runs: jax.Array) -> jax.Array:
     """Each run's key. One at a time, as some generators draw differently under ``vmap``."""
@@ -84,7 +91,7 @@ def run_keys(key: jax.Array, runs: jax.Array) -> jax.Array:
 @program(static_argnums=(0,))
 def simulate_shared(steps: int, keys: jax.Array, truth: Model, data: Data) -> tuple[Any, jax.Array]:
     """States and observations from one model."""
-    return _over_runs(lambda run: simulate_series(keys[run], truth, data, steps), len(keys))
+    return _each_path(lambda run: simulate_series(keys[run], truth, data, steps), len(keys))
 
 
 @program()
@@ -94,7 +101,7 @@ def simulate_own(inputs: Inputs) -> tuple[Any, jax.Array]:
     def one(run: jax.Array) -> Any:
         return simulate_series(inputs.keys[run], inputs.of(run)[0].model, inputs.data, inputs.steps)
 
-    return _over_runs(one, len(inputs.keys))
+    return _each_path(one, len(inputs.keys))
 
 
 @program(static_argnums=(0,))
