@@ -20,6 +20,9 @@ _NAMES = {
     "Result": "filtering.result",
     "FilterWarning": "filtering.result",
     "kalman_filter": "inference.kalman",
+    "log_likelihood": "inference.likelihood",
+    "fit": "inference.fit",
+    "Fit": "inference.fitted",
     "sweep": "sweeps.sweep",
     "open_sweep": "sweeps.store",
     "read_table": "io.tables",
@@ -41,7 +44,10 @@ if TYPE_CHECKING:
     from jaxpf.filtering.stream import FilterState as FilterState
     from jaxpf.filtering.stream import init as init
     from jaxpf.filtering.stream import step as step
+    from jaxpf.inference.fit import fit as fit
+    from jaxpf.inference.fitted import Fit as Fit
     from jaxpf.inference.kalman import kalman_filter as kalman_filter
+    from jaxpf.inference.likelihood import log_likelihood as log_likelihood
     from jaxpf.io.tables import Table as Table
     from jaxpf.io.tables import TableError as TableError
     from jaxpf.io.tables import read_table as read_table

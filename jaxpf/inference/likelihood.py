@@ -1,0 +1,84 @@
+"""The log-likelihood alone, for gradients, optimisers and samplers."""
+
+from typing import Any
+
+import jax
+
+from jaxpf import checks
+from jaxpf.control import Controller, Fixed
+from jaxpf.filtering.data import Data, prepare
+from jaxpf.filtering.result import Result, warn_of_problems
+from jaxpf.filtering.run import RETRIES_BIAS, check_partly_missing, filter_series
+from jaxpf.filtering.setup import Setup, configure
+from jaxpf.model import Model
+
+_DATA_OPTIONS = ("times", "inputs", "start_time")
+_FILTER_OPTIONS = ("resampling", "ess_threshold", "proposal", "lookahead", "capacities", "discount")
+
+
+def lean_filter(
+    model: Model, observations: Any, particles: int | Controller, options: dict[str, Any], **outputs: Any
+) -> tuple[Setup, Data]:
+    """Check a user's arguments, for a filter that records nothing but ``outputs``."""
+    if unknown := sorted(set(options) - {*_DATA_OPTIONS, *_FILTER_OPTIONS}):
+        raise TypeError(
+            f"Unknown option {unknown[0]!r}. The filter's are {', '.join(_FILTER_OPTIONS + _DATA_OPTIONS)}."
+        )
+    if type(particles) is Fixed:  # its tests change nothing
+        particles = particles.count
+    chosen = {name: options[name] for name in _FILTER_OPTIONS if name in options}
+    setup = configure(model, particles, keep=(), **chosen, **outputs)
+    data = prepare(observations, *(options.get(name) for name in _DATA_OPTIONS))
+    check_partly_missing(setup.model, data)
+    return setup, data
+
+
+def unbiased_filter(
+    model: Model, observations: Any, particles: int | Controller, options: dict[str, Any]
+) -> tuple[Setup, Data]:
+    """``lean_filter``, refusing controllers that bias the likelihood."""
+    setup, data = lean_filter(model, observations, particles, options)
+    if setup.controller.depth:
+        raise ValueError(RETRIES_BIAS)
+    return setup, data
+
+
+def totals(result: Result) -> Result:
+    """A result without its steps, so that the compiler can drop them."""
+    return Result(result.log_likelihood, None, result.failed_at, result.nan_at, None, None)
+
+
+@jax.jit
+def _evaluate(setup: Setup, key: jax.Array, data: Data) -> Result:
+    return totals(filter_series(setup, key, data))
+
+
+def log_likelihood(
+    key: jax.Array,
+    model: Model,
+    observations: Any,
+    particles: int | Controller,
+    *,
+    discount: Any = 1.0,
+    **options: Any,
+) -> jax.Array:
+    """The ``log_likelihood`` of ``run``: a scalar whose exponential is unbiased and whose gradient estimates the score.
+
+    Args:
+        key, model, observations, particles: as in ``run``. A controller that retries steps is refused.
+        discount: 1 gives a consistent gradient (Ścibior and Wood, 2021). Less than 1 lets the effect of past
+            resampling fade by this factor at each step, for less variance and some bias (Tan, Hooker and Ionides,
+            2024); 0 ignores resampling. The value does not depend on it.
+        options: ``resampling``, ``ess_threshold``, ``proposal``, ``lookahead``, ``capacities``, ``times``, ``inputs``
+            and ``start_time``, as in ``run``.
+
+    >>> import jaxpf
+    >>> model, ys = jaxpf.models.local_level(level_variance=100.0), jaxpf.data.nile()
+    >>> score = jax.grad(lambda model: log_likelihood(jax.random.key(0), model, ys, 1000))(model)
+    >>> bool(score.params["level_variance"] > 0)
+    True
+    """
+    setup, data = unbiased_filter(model, observations, particles, options | {"discount": discount})
+    result = _evaluate(setup, checks.random_key(key), data)
+    warn_of_problems(result)
+    return result.log_likelihood
