@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
-_MODULES = ("assessment", "control", "data", "distributions", "models")
+_MODULES = ("assessment", "control", "data", "distributions", "models", "plots")
 _NAMES = {
     "Model": "model",
     "Step": "model",
@@ -23,11 +23,15 @@ _NAMES = {
     "log_likelihood": "inference.likelihood",
     "fit": "inference.fit",
     "Fit": "inference.fitted",
+    "smooth": "inference.smooth",
     "sweep": "sweeps.sweep",
     "open_sweep": "sweeps.store",
     "read_table": "io.tables",
     "Table": "io.tables",
     "TableError": "io.tables",
+    "save_result": "io.results",
+    "save_state": "io.state",
+    "load_state": "io.state",
 }
 __all__ = [*_MODULES, *_NAMES]
 
@@ -37,6 +41,7 @@ if TYPE_CHECKING:
     from jaxpf import data as data
     from jaxpf import distributions as distributions
     from jaxpf import models as models
+    from jaxpf import plots as plots
     from jaxpf.filtering.result import FilterWarning as FilterWarning
     from jaxpf.filtering.result import Result as Result
     from jaxpf.filtering.run import run as run
@@ -48,6 +53,10 @@ if TYPE_CHECKING:
     from jaxpf.inference.fitted import Fit as Fit
     from jaxpf.inference.kalman import kalman_filter as kalman_filter
     from jaxpf.inference.likelihood import log_likelihood as log_likelihood
+    from jaxpf.inference.smooth import smooth as smooth
+    from jaxpf.io.results import save_result as save_result
+    from jaxpf.io.state import load_state as load_state
+    from jaxpf.io.state import save_state as save_state
     from jaxpf.io.tables import Table as Table
     from jaxpf.io.tables import TableError as TableError
     from jaxpf.io.tables import read_table as read_table

@@ -1,0 +1,121 @@
+"""Store a streaming filter, to go on with it in another process.
+
+The file is a NumPy archive with a JSON header and an array for each leaf. It holds no code and no pickle.
+"""
+
+import dataclasses
+import io
+import json
+import os
+import zipfile
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxpf
+from jaxpf import atomic, checks
+from jaxpf.filtering.data import Data
+from jaxpf.filtering.simulate import simulate_series
+from jaxpf.filtering.stream import FilterState
+
+FORMAT = 1
+
+
+def _require_state(name: str, state: Any) -> None:
+    if not isinstance(state, FilterState):
+        raise TypeError(f"{name} must come from jaxpf.init or jaxpf.step, not be a {type(state).__name__}.")
+    if checks.is_traced(state):
+        raise TypeError(f"{name} is traced. Save and load states outside jit and vmap.")
+
+
+def _text(value: Any) -> str:
+    """A setting in words that are the same in every process."""
+    if isinstance(value, frozenset | set):
+        return str(sorted(map(_text, value)))
+    return "a function" if callable(value) else repr(value)
+
+
+def _description(state: FilterState) -> dict[str, str]:
+    """All that must agree between the filter that was saved and the one that goes on."""
+    controller, options = state._setup.controller, state._setup.options
+    fixed = [field.name for field in dataclasses.fields(controller) if field.name not in controller.traced]  # type: ignore[arg-type]
+    return {
+        "precision": str(state._time.dtype),
+        "controller": type(controller).__name__ if options.assess else "a plain count",
+        **{f"controller's {name}": _text(getattr(controller, name)) for name in fixed},
+        **{f"option {name}": _text(value) for name, value in vars(options).items()},
+        **{
+            "array " + jax.tree_util.keystr(path, simple=True, separator="."): f"{leaf.dtype}{list(leaf.shape)}"
+            for path, leaf in jax.tree.leaves_with_path(jax.tree.map(jnp.asarray, state))
+        },
+    }
+
+
+def _trial(state: FilterState) -> np.ndarray:
+    """One simulated step. It tells models apart by what they do, so that renaming or moving code changes nothing."""
+    first = (0,) * state.number.ndim
+    model, inputs = jax.tree.map(lambda leaf: leaf[first], (state._setup.model, state._recent.inputs))
+    drawn = simulate_series(jax.random.key(0, impl="threefry2x32"), model, Data(None, inputs=inputs), 1)
+    return np.concatenate([np.asarray(leaf, float).ravel()[:64] for leaf in jax.tree.leaves(drawn)])
+
+
+def _origin() -> dict[str, str]:
+    return {"jaxpf": jaxpf.__version__, "jax": jax.__version__, "platform": jax.default_backend()}
+
+
+def _is_key(leaf: Any) -> bool:
+    return jax.dtypes.issubdtype(jnp.asarray(leaf).dtype, jax.dtypes.prng_key)
+
+
+def save_state(path: str | os.PathLike[str], state: FilterState) -> None:
+    """Write a state from ``init`` or ``step``, whole or not at all."""
+    _require_state("state", state)
+    header = {"format_version": FORMAT, "origin": _origin(), "filter": _description(state)}
+    leaves = [np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf) for leaf in jax.tree.leaves(state)]
+    buffer = io.BytesIO()
+    np.savez(buffer, *leaves, header=np.array(json.dumps(header)), trial=_trial(state))
+    atomic.write_bytes(path, buffer.getvalue())
+
+
+def _read(path: str) -> tuple[dict[str, Any], np.ndarray, list[np.ndarray]]:
+    with open(path, "rb") as file:
+        try:
+            archive = np.load(file, allow_pickle=False)
+            header = json.loads(str(archive["header"]))
+            if (version := header["format_version"]) == FORMAT:
+                count = sum(name.startswith("array ") for name in header["filter"])
+                return header, archive["trial"], [archive[f"arr_{number}"] for number in range(count)]
+        except (ValueError, LookupError, TypeError, EOFError, OSError, zipfile.BadZipFile):
+            raise ValueError(f"{path} is damaged, or was not written by jaxpf.save_state.") from None
+    raise ValueError(f"{path} has format version {version}, and this jaxpf reads {FORMAT}. Upgrade jaxpf.")
+
+
+def load_state(path: str | os.PathLike[str], like: FilterState) -> FilterState:
+    """Read a state that ``save_state`` wrote.
+
+    The file has no code, so ``like`` supplies it: call ``jaxpf.init`` with the same model, controller and options, and
+    any key. Every number comes from the file, the random key and the model's parameters included.
+    """
+    _require_state("like", like)
+    header, trial, arrays = _read(path := os.fspath(path))
+    remedy = "Make like with jaxpf.init and the model, controller and options of the filter that was saved."
+    saved, given = header["filter"], _description(like)
+    for name in saved | given:
+        if saved.get(name) != given.get(name):
+            was, now = saved.get(name, "absent"), given.get(name, "absent")
+            raise ValueError(f"{path} holds another filter: its {name} is {was}, and like's is {now}. {remedy}")
+
+    def restore(array: np.ndarray, leaf: Any) -> jax.Array:
+        if _is_key(leaf):
+            return jax.random.wrap_key_data(jnp.asarray(array), impl=jax.random.key_impl(leaf))
+        return jnp.asarray(array.view(leaf.dtype) if array.dtype.kind == "V" else array)  # NumPy has no bfloat16
+
+    leaves, form = jax.tree.flatten(like)
+    state = jax.tree.unflatten(form, [restore(array, leaf) for array, leaf in zip(arrays, leaves, strict=True)])
+    if header.get("origin") == _origin():  # elsewhere the same model may draw other numbers
+        again = _trial(state)
+        if again.shape != trial.shape or not np.allclose(again, trial, rtol=1e-4, atol=0, equal_nan=True):
+            raise ValueError(f"{path} holds another model: like's simulates other values from the same key. {remedy}")
+    return state

@@ -1,0 +1,11 @@
+"""Pictures of runs and sweeps, and a page that gathers them.
+
+Each picture returns a matplotlib figure. It is a new pyplot figure, unless an empty one is passed as ``figure``.
+"""
+
+from jaxpf.plots.diagnostics import calibration
+from jaxpf.plots.pages import report
+from jaxpf.plots.sweeps import curves
+from jaxpf.plots.timelines import counts, estimate, overview
+
+__all__ = ["calibration", "counts", "curves", "estimate", "overview", "report"]

@@ -1,0 +1,75 @@
+"""Pictures of calibration: histograms and autocorrelation, with the bands that a right filter stays in."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from scipy import stats
+
+from jaxpf.filtering.result import Result
+from jaxpf.plots import style, tracks
+
+COVERAGE = 0.95
+"""Of each bar on its own."""
+_LAGS, _MOST_BARS = 15, 21
+
+
+def _bars(axes: Axes, centres: np.ndarray, heights: np.ndarray, width: Any, low: Any, high: Any) -> None:
+    outside = (heights < low) | (heights > high)
+    axes.bar(centres, heights, 0.8 * width, color=np.where(outside, style.RED, style.BLUE).tolist(), alpha=0.85)
+    edges = np.append(centres - width / 2, (centres + width / 2)[-1])
+    low, high = (np.broadcast_to(edge, centres.shape) for edge in (low, high))
+    axes.stairs(high, edges, baseline=low, fill=True, color=style.GREY, alpha=0.35, zorder=0.8)
+
+
+def _histogram(axes: Axes, values: np.ndarray, edges: np.ndarray) -> None:
+    widths = np.diff(edges)
+    low, high = stats.binom.interval(COVERAGE, len(values), widths / widths.sum())
+    _bars(axes, edges[:-1] + widths / 2, np.histogram(values, edges)[0], widths, low, high)
+    axes.yaxis.set_major_locator(MaxNLocator(4, integer=True))
+
+
+def _autocorrelation(axes: Axes, values: np.ndarray) -> None:
+    lags = np.arange(1, min(_LAGS, len(values) // 2) + 1)
+    if lags.size and values.std() > 0:
+        centred = values - values.mean()
+        found = np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / (centred @ centred)
+        limit = stats.norm.ppf((1 + COVERAGE) / 2) / len(values) ** 0.5
+        _bars(axes, lags, found, 1, -limit, limit)
+    axes.use_sticky_edges = False
+    axes.xaxis.set_major_locator(MaxNLocator(4, integer=True, steps=[1, 2, 5, 10]))
+
+
+def calibration(result: Result, *, figure: Figure | None = None) -> Figure:
+    """Histograms of the ranks and PITs, and their autocorrelation, in a row for each observed coordinate.
+
+    For a calibrated filter, each bar ends in the grey band with a chance of 95%. Those that do not are red.
+    """
+    tracks.require_run(result)
+    given = {"rank": result.rank, "PIT": result.pit}
+    found = {kind: tracks.columns(values).T.astype(float) for kind, values in given.items() if values is not None}
+    if not found:
+        raise ValueError("The result has no ranks or PITs. Run the filter with a controller, such as control.Fixed.")
+    finest = list(found)[-1]
+    names = tracks.observed_names(result, len(found[finest]))
+    shown = min(len(names), style.MOST_PANELS)
+    figure = style.canvas(figure, 1.9 * shown + 0.3)
+    for at, row in enumerate(figure.subplots(shown, len(found) + 1, squeeze=False)):
+        seen = {kind: values[at][values[at] >= 0] for kind, values in found.items()}
+        for axes, (kind, values) in zip(row, seen.items(), strict=False):
+            if kind == "rank":
+                ranks = result.draws + 1
+                edges = np.append(np.arange(0, ranks, -(-ranks // _MOST_BARS)), ranks) - 0.5
+                axes.xaxis.set_major_locator(MaxNLocator(8, integer=True))
+            else:
+                edges = np.linspace(0, 1, 11 if len(values) < 1000 else 21)
+            _histogram(axes, values, edges)
+            style.dress(axes, f"Ranks among {result.draws} draws" if kind == "rank" else "PITs")
+        _autocorrelation(row[-1], seen[finest])
+        style.dress(row[-1], f"{finest[0].upper()}{finest[1:]} autocorrelation by lag")
+        if len(names) > 1:
+            row[0].set_ylabel(style.literal(names[at], 20), fontsize=9)
+    style.note_omitted(figure, len(names))
+    return figure

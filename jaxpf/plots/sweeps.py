@@ -1,0 +1,81 @@
+"""Curves with error bars from a sweep."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from jaxpf.plots import style
+from jaxpf.plots.style import literal
+
+
+def _spans_decades(values: np.ndarray) -> bool:
+    values = values[np.isfinite(values)]
+    return values.size > 1 and values.min() > 0 and values.max() >= 10 * values.min()
+
+
+def _chosen(sweep: Any, y: str | None, x: str | None) -> tuple[xr.DataArray, str]:
+    """The values with ``x`` and ``run`` as their last dimensions, and the name of ``x``."""
+    if not isinstance(sweep, xr.Dataset) or "run" not in sweep.dims:
+        raise TypeError("sweep must be a dataset from jaxpf.sweep, with its run dimension.")
+    y = y or ("mse" if "mse" in sweep else "log_likelihood")
+    if y not in sweep.data_vars:
+        raise ValueError(f"The sweep has no {y!r}. Choose y from: {', '.join(map(str, sweep.data_vars))}.")
+    values = sweep[y].astype(float)
+    if "finished" in sweep:
+        values = values.where(sweep["finished"])
+    axes = [str(dim) for dim in values.dims if dim != "run"]
+    if not axes:
+        raise ValueError(f"{y} has nothing to be drawn against. Give the sweep a grid, or keep a field for each step.")
+    x = x or ("step" if "step" in axes else axes[0])
+    if x not in axes:
+        raise ValueError(f"{y} has no dimension {x!r}. Choose x from: {', '.join(axes)}.")
+    return values.transpose(..., x, "run"), x
+
+
+def curves(sweep: xr.Dataset, y: str | None = None, *, x: str | None = None, figure: Figure | None = None) -> Figure:
+    """The mean of ``y`` over runs against ``x``, with two standard errors, and a curve for each other setting.
+
+    By default ``y`` is "mse" if there is one and else "log_likelihood", and ``x`` is "step" or the grid's first axis.
+    """
+    values, x = _chosen(sweep, y, x)
+    if values[x].dtype.kind in "iuf":
+        values = values.sortby(x)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        runs = values.count("run").values
+        means = np.nansum(values, axis=-1) / runs
+        errors = 2 * np.sqrt(np.nansum((values.values - means[..., None]) ** 2, axis=-1) / (runs - 1) / runs)
+    ticks, numeric = values[x].values, values[x].dtype.kind in "iuf"
+    places = ticks if numeric else np.arange(len(ticks))
+    figure = style.canvas(figure, 3.2)
+    axes, handles, names = figure.subplots(), [], []
+    for cell in np.ndindex(means.shape[:-1]):
+        mean, error = means[cell], errors[cell]
+        mean = np.where(np.isfinite(mean), mean, np.nan)
+        if len(ticks) > 40:
+            handles += axes.plot(places, mean, linewidth=1)
+            axes.fill_between(
+                places, mean - error, mean + error, color=handles[-1].get_color(), alpha=0.25, linewidth=0
+            )
+        else:
+            handles += axes.plot(places, mean, "o-" if numeric else "o", markersize=4)
+            axes.errorbar(places, mean, error, fmt="none", capsize=3, color=handles[-1].get_color())
+        names.append(
+            ", ".join(literal(f"{dim} = {values[dim].values[at]}") for dim, at in zip(values.dims, cell, strict=False))
+        )
+    if numeric and x != "step" and _spans_decades(ticks):
+        axes.set_xscale("log")
+        axes.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
+    if len(ticks) <= 12 or not numeric:
+        axes.set_xticks(places, [f"{tick:g}" if numeric else literal(tick) for tick in ticks])
+    if _spans_decades(means):
+        axes.set_yscale("log")
+        style.plain_numbers(axes.yaxis)
+    else:
+        axes.ticklabel_format(axis="y", useOffset=False)
+    if means.ndim > 1:
+        axes.legend(handles[:12], names[:12], frameon=False, fontsize=8.5, loc="upper left", bbox_to_anchor=(1, 1))
+    axes.set_xlabel(literal(x), fontsize=9)
+    style.dress(axes, f"{literal(values.name)}: mean of {runs.max():,} runs ± 2 standard errors")
+    return figure

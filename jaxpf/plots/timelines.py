@@ -1,0 +1,144 @@
+"""Pictures over time: the estimate, the data, the count and the tests."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib import dates
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from jaxpf.filtering.result import Result
+from jaxpf.plots import style, tracks
+from jaxpf.plots.style import BLUE, GREEN, GREY, INK, MOST_PANELS, ORANGE, RED, literal
+from jaxpf.plots.tracks import Track
+
+Panel = tuple[float, Callable[[Axes, np.ndarray], None]]
+"""A height in inches, and what draws on the axes given the times."""
+
+
+def _line(axes: Axes, times: np.ndarray, values: Any, **look: Any) -> None:
+    shown = tracks.extremes(values := np.asarray(values))
+    look.setdefault("marker", "." if len(values) == 1 else "")
+    axes.plot(times[shown], values[shown], **{"linewidth": 1.4 if len(values) < 400 else 0.7} | look)
+
+
+def _track(track: Track, title: str, truth: np.ndarray | None, axes: Axes, times: np.ndarray) -> None:
+    if track.data is not None:
+        size = 3 if len(times) < 400 else 1.5
+        _line(
+            axes,
+            times,
+            track.data,
+            linestyle="",
+            marker="o",
+            markersize=size,
+            markeredgewidth=0,
+            color=INK,
+            label="data",
+        )
+    if truth is not None:
+        _line(axes, times, truth, color=ORANGE, linewidth=0.9, label="truth")
+    if track.centre is not None:
+        _line(axes, times, track.centre, color=BLUE, label="mean")
+    if track.band is not None:
+        low, high, name = track.band
+        colour = GREEN if track.centre is None else BLUE
+        axes.fill_between(*tracks.envelope(times, low, high), color=colour, alpha=0.22, linewidth=0, label=name)
+    style.dress(axes, title)
+    style.legend(axes)
+
+
+def _estimate_panels(result: Result, observations: Any, states: Any, predictions: bool) -> tuple[list[Panel], int]:
+    """The panels, and the larger number of coordinates."""
+    hidden, observed = tracks.state_tracks(result), tracks.data_tracks(result, observations)
+    truths: Any = [None] * len(hidden) if states is None else tracks.columns(states).T
+    if states is not None and truths.shape != (len(hidden), len(result.num_particles)):
+        raise ValueError("states must have the form of result.mean. Pass the states that jaxpf.simulate gave.")
+    panels: list[Panel] = []
+    alone = observed[:MOST_PANELS]
+    for track, truth in zip(hidden[:MOST_PANELS], truths, strict=False):
+        title = f"Filtered {literal(track.name)}"
+        if followed := next((other for other in alone if tracks.follows(track, other)), None):
+            track, title = track._replace(data=followed.data), f"{title}, over {literal(followed.name)}"
+            alone = [other for other in alone if other is not followed]
+        panels.append((2.4 if len(hidden) == 1 else 1.6, functools.partial(_track, track, title, truth)))
+    for track in observed[:MOST_PANELS]:
+        if any(track is other for other in alone) or (predictions and track.band):
+            title = literal(track.name) + (", and its prediction one step ahead" if track.band else "")
+            panels.append((1.8, functools.partial(_track, track, title, None)))
+    return panels, max(len(hidden), len(observed))
+
+
+def _count(result: Result, axes: Axes, times: np.ndarray) -> None:
+    count = np.asarray(result.num_particles)
+    _line(axes, times, count, color=ORANGE, drawstyle="steps-mid", label="in use", zorder=3)
+    if result.ess is not None:
+        _line(axes, times, result.ess, color=GREY, linewidth=0.7, label="effective")
+    trouble = np.asarray(result.log_predictive) == -np.inf
+    if result.unexplained is not None:
+        trouble = trouble | np.asarray(result.unexplained)
+    if (where := np.flatnonzero(trouble)).size:
+        where = where[:: -(-where.size // tracks.BINS)]
+        axes.plot(times[where], count[where], "x", color=RED, markersize=5, label="unexplained", zorder=4)
+    axes.set_yscale("log", base=2)
+    low, high = axes.get_ylim()
+    axes.set_ylim(min(low, count.min() / 2.1), max(high, count.max() * 1.3))
+    style.plain_numbers(axes.yaxis)
+    style.dress(axes, "Particles")
+    style.legend(axes)
+
+
+def _tests(result: Result, axes: Axes, times: np.ndarray) -> None:
+    blocks = result.blocks
+    every = -(-len(blocks.end) // tracks.BINS)
+    size = 4 if len(blocks.end) < 100 else 1.5
+    axes.plot(times[blocks.end[::every] - 1], blocks.p_value[::every], "o", color=BLUE, markersize=size)
+    axes.set_ylim(-0.06, 1.06)
+    style.dress(axes, "p-value of each block's test" if every == 1 else f"p-value of one block in {every}")
+
+
+def _stack(result: Result, panels: list[Panel], figure: Figure | None, coordinates: int = 0) -> Figure:
+    heights, (times, name) = [height for height, _ in panels], tracks.time_axis(result)
+    figure = style.canvas(figure, sum(heights) + 0.5)
+    rows = figure.subplots(len(panels), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
+    for axes, (_, draw) in zip(rows, panels, strict=True):
+        axes.margins(x=0.01)
+        draw(axes, times)
+    bottom = rows[-1].xaxis
+    if times.dtype.kind == "M":
+        bottom.set_major_formatter(dates.ConciseDateFormatter(bottom.get_major_locator()))
+    elif times.dtype.kind in "iu":
+        bottom.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    rows[-1].set_xlabel(literal(name, 80), fontsize=9)
+    style.note_omitted(figure, coordinates)
+    return figure
+
+
+def estimate(result: Result, observations: Any = None, *, states: Any = None, figure: Figure | None = None) -> Figure:
+    """The filtered mean and its band, with the data and, from a simulation, the true ``states``.
+
+    The band spans the outermost ``quantiles`` of the run, or else two standard deviations. Data are drawn over a state
+    that is on their scale. With quantiles, they also get a panel with the band that was predicted for them.
+    """
+    tracks.require_run(result)
+    panels, coordinates = _estimate_panels(result, observations, states, predictions=True)
+    return _stack(result, panels, figure, coordinates)
+
+
+def counts(result: Result, *, figure: Figure | None = None) -> Figure:
+    """The number of particles and the effective number over time, above the outcome of each block's test."""
+    tracks.require_run(result)
+    panels: list[Panel] = [(1.9, functools.partial(_count, result))]
+    if result.blocks.end.size:
+        panels.append((1.2, functools.partial(_tests, result)))
+    return _stack(result, panels, figure)
+
+
+def overview(result: Result, observations: Any = None, *, states: Any = None, figure: Figure | None = None) -> Figure:
+    """The estimate and the count in one small picture. Arguments are those of ``estimate``."""
+    tracks.require_run(result)
+    panels, coordinates = _estimate_panels(result, observations, states, predictions=False)
+    return _stack(result, [*panels, (1.1, functools.partial(_count, result))], figure, coordinates)
