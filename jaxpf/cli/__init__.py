@@ -1,0 +1,63 @@
+"""The ``jaxpf`` command. JAX loads only once the arguments have been understood."""
+
+import contextlib
+import importlib
+import os
+import sys
+import traceback
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from typing import Any
+
+from jaxpf.cli import arguments, errors, files
+from jaxpf.cli.outcome import Outcome
+
+__all__ = ["main"]
+
+
+def _warn(message: Any, *origin: Any, **more: Any) -> None:
+    print(f"jaxpf: warning: {message}", file=sys.stderr)
+
+
+def _execute(args: Namespace) -> Outcome:
+    files.check_outputs(args)
+    import jax
+
+    if args.cache and jax.config.values["jax_compilation_cache_dir"] is None and (folder := files.cache_folder()):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        jax.config.update("jax_compilation_cache_max_size", files.CACHE_BYTES)
+    precision = jax.enable_x64(True) if args.float64 else contextlib.nullcontext()
+    # Whatever a user's model prints must not spoil --json.
+    with precision, warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
+        warnings.showwarning = _warn
+        return importlib.import_module(f"jaxpf.cli.{args.command}").command(args)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and give its exit code."""
+    try:
+        args = arguments.parse(sys.argv[1:] if argv is None else list(argv))
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    try:
+        outcome = _execute(args)
+    except KeyboardInterrupt:
+        resume = " The same command goes on from what was stored." if getattr(args, "store", None) else ""
+        print(f"jaxpf: interrupted.{resume}", file=sys.stderr)
+        return errors.INTERRUPTED
+    except (Exception, SystemExit) as error:
+        if args.traceback:
+            traceback.print_exc()
+        message, code = errors.explain(error, args)
+        print(f"jaxpf: error: {message}", file=sys.stderr)
+        return code
+    encoding = sys.stdout.encoding or "utf-8"
+    try:
+        print(
+            (outcome.as_json() if args.json else outcome.text).encode(encoding, "replace").decode(encoding), flush=True
+        )
+    except BrokenPipeError:  # the reader, such as head, has what it wanted
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return 0 if outcome.succeeded else errors.UNSOUND

@@ -1,0 +1,60 @@
+"""``jaxpf filter``."""
+
+import functools
+from argparse import Namespace
+
+import numpy as np
+
+import jaxpf
+from jaxpf.cli import common, loading
+from jaxpf.cli.outcome import Outcome, aligned
+from jaxpf.cli.settings import Settings
+from jaxpf.cli.stretches import run_in_stretches
+from jaxpf.io.summary import run_facts
+
+
+def draw(args: Namespace, result: jaxpf.Result, table: jaxpf.Table, details: dict[str, str]) -> None:
+    """Write the report and the picture of a run, if they were asked for."""
+    if args.report:
+        jaxpf.plots.report(args.report, result, table, title=f"{args.data.name}, filtered", details=details)
+    if args.plot:
+        common.save_picture(args.plot, functools.partial(jaxpf.plots.overview, result, table))
+
+
+def command(args: Namespace) -> Outcome:
+    """Filter a table."""
+    settings, key = Settings(args), common.key_of(args)
+    model = loading.load_model(args.model, settings)
+    controller = loading.load_particles(args.particles, settings, assess=True)
+    settings.check()
+    table = common.table_of(args)
+    common.check_columns(model, table, args)
+    levels = args.quantiles or (common.BAND if args.report or args.plot else ())
+    options = common.filter_options(args)
+    result = run_in_stretches(key, model, table, controller, progress=args.progress, quantiles=levels, **options)
+
+    name, verdict, counts = type(controller).__name__, result.verdict, np.asarray(result.num_particles)
+    about = {"data": common.describe_table(table, args), "model": f"{args.model}: {common.describe_parameters(model)}"}
+    if args.out:
+        jaxpf.save_result(args.out, result)
+    draw(args, result, table, about | {"controller": name, "seed": str(args.seed)})
+
+    facts = about | run_facts(result) | {"verdict": str(verdict)} | common.written(args)
+    facts["particles"] += f" ({name})"
+    if result.retries and "retries" in settings.offered["control"]:
+        facts["log-likelihood"] = facts["log-likelihood"].removesuffix(")") + "; --no-retries avoids that)"
+    values = {
+        "steps": len(counts),
+        "columns": table.columns,
+        "params": loading.parameters(model),
+        "controller": name,
+        "seed": args.seed,
+        "log_likelihood": result.log_likelihood,
+        "biased": result.retries,
+        "num_particles": {"minimum": counts.min(), "mean": counts.mean(), "maximum": counts.max()},
+        "cost": result.cost,
+        "failed_at": result.failed_at,
+        "nan_at": result.nan_at,
+        "verdict": verdict._asdict(),
+    }
+    return Outcome(aligned(facts), values, bool(result.failed_at < 0 and result.nan_at < 0))
