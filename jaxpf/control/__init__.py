@@ -1,14 +1,19 @@
 """Controllers, which decide the number of particles."""
 
+from jaxpf.control.auto import Auto
 from jaxpf.control.base import Block, Controller, Decision, Evidence, Order
 from jaxpf.control.block import Correlation, PitMoments, PitUniformity, Uniformity
 from jaxpf.control.preset import Fixed, Schedule
+from jaxpf.control.rivals import KLD, EssTarget, VarianceTarget
 
 __all__ = [
+    "KLD",
+    "Auto",
     "Block",
     "Controller",
     "Correlation",
     "Decision",
+    "EssTarget",
     "Evidence",
     "Fixed",
     "Order",
@@ -16,4 +21,5 @@ __all__ = [
     "PitUniformity",
     "Schedule",
     "Uniformity",
+    "VarianceTarget",
 ]

@@ -123,7 +123,7 @@ def check_controller(controller: Controller) -> None:
             raise TypeError(f"{type(controller).__name__} has no {name} count. Give it a field or property `{name}`.")
     for name, least in (("maximum", 1), ("window", 1), ("draws", 0), ("minimum", 1), ("initial", 1), ("depth", 0)):
         value = getattr(controller, name)
-        if name in controller.traced and checks.is_traced(value):
+        if name in ("initial", "minimum") and checks.is_traced(value):
             continue
         value = checks.whole(name, value, least)
         if name in vars(controller):

@@ -1,6 +1,5 @@
 """The loop that takes each step at the smallest capacity that holds it."""
 
-import functools
 from typing import Any
 
 import jax
@@ -69,20 +68,25 @@ def drive(setup: Setup, form: Form, carry: Carry, records: Records, data: Data, 
         rest = select(active, new._replace(cloud=None), carry._replace(cloud=None))
         return rest._replace(cloud=new.cloud), _write(records, record, carry.done, active)
 
-    def segment(index: int, carry: Carry, records: Records) -> tuple[Carry, Records]:
+    def segment(index: int, state: tuple[Carry, Records]) -> tuple[Carry, Records]:
         def stays(state: tuple[Carry, Records]) -> jax.Array:
             return batch_max(jnp.where(state[0].block_due, len(capacities), rung(state[0]))) == index
 
-        inner, records = lax.while_loop(stays, advance, (narrow(carry, capacities[index]), records))
-        return inner._replace(cloud=inner.cloud.widen(carry.cloud)), records
+        def visit(state: tuple[Carry, Records]) -> tuple[Carry, Records]:
+            carry, records = state
+            inner, records = lax.while_loop(stays, advance, (narrow(carry, capacities[index]), records))
+            return inner._replace(cloud=inner.cloud.widen(carry.cloud)), records
+
+        # This loop turns once or not at all. Unlike a switch, it does not copy the full-sized arrays that it is given.
+        return lax.while_loop(stays, advance if index == len(capacities) - 1 else visit, state)
 
     def block(state: tuple[Carry, Records]) -> tuple[Carry, Records]:
-        segments = [functools.partial(segment, index) for index in range(len(capacities))]
-        carry, records = lax.switch(batch_max(rung(state[0])), segments, *state)
-        return (carry, records) if carry.window is None else end_block(setup, carry, records, carry.block_due)
+        for index in range(len(capacities)):
+            state = segment(index, state)
+        return state if carry.window is None else end_block(setup, *state, state[0].block_due)
 
     if carry.window is None and len(capacities) == 1:
-        return segment(0, carry, records)
+        return segment(0, (carry, records))
     return lax.while_loop(lambda state: batch_max(rung(state[0])) >= 0, block, (carry, records))
 
 
