@@ -1,23 +1,28 @@
 """Filter a whole series."""
 
+import functools
 from collections.abc import Callable, Iterable
+from itertools import compress
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 
 from jaxpf import checks
 from jaxpf.control import Controller, Fixed
 from jaxpf.filtering.data import Data, labels_of, prepare
+from jaxpf.filtering.jumps import is_real
 from jaxpf.filtering.ladder import Records, blank_records, drive, end_series
 from jaxpf.filtering.probe import Form, fit_observations, probe
 from jaxpf.filtering.replay import replay
 from jaxpf.filtering.result import Result, assemble, warn_of_problems
+from jaxpf.filtering.route import JUMPS, captured_tracers, choose_route
 from jaxpf.filtering.setup import Setup, check_against, configure
 from jaxpf.filtering.step import start
-from jaxpf.filtering.tangents import refuse
+from jaxpf.filtering.tangents import refuse, without_derivative
 from jaxpf.kernels.random import key_words
 from jaxpf.model import Model
 
@@ -25,10 +30,7 @@ RETRIES_BIAS = (
     "This controller retries steps after seeing their outcome, which biases the likelihood and its gradient. Use a "
     "fixed count, a block controller, or control.Auto(retries=False)."
 )
-_NOT_DIFFERENTIABLE = (
-    "Quantiles, histories, PITs and error bars have no consistent gradient. Differentiate log_likelihood, mean, "
-    "variance or expectation, or wrap the run in jax.lax.stop_gradient."
-)
+_DIFFERENTIABLE = ("log_predictive", "mean", "variance", "expectation")
 
 
 def _forward(setup: Setup, form: Form, key: jax.Array, data: Data) -> Records:
@@ -38,15 +40,42 @@ def _forward(setup: Setup, form: Form, key: jax.Array, data: Data) -> Records:
     return end_series(setup, carry, records)
 
 
-def _differentiable(setup: Setup, form: Form, key: jax.Array, data: Data) -> Records:
-    """The same records. The counts come from a pass of their own, unless they are fixed."""
-    records = _forward(*lax.stop_gradient((setup,)), form, key, lax.stop_gradient(data))
-    records = lax.stop_gradient(records)
-    counts = records["num_particles"]
-    if isinstance(setup.controller, Fixed):
-        counts = jnp.full_like(counts, setup.controller.count)
-    smooth = replay(setup, form, key, data, counts)
-    return records | smooth
+def _differentiable(form: Form, route: str, setup: Setup, key: jax.Array, data: Data) -> Records:
+    """The same records. Whatever ``replay`` cannot give, such as adapted counts, comes from a pass of its own."""
+    options, controller = setup.options, setup.controller
+    if type(controller) is Fixed:
+        records = {"num_particles": jnp.full(len(data.observations), controller.count, jnp.int32)}
+    else:
+        records = {}
+    if options.assess or options.quantiles or options.history or options.error_bars:
+        records = _forward(lax.stop_gradient(setup), form, key, lax.stop_gradient(data)) | records
+        records = lax.stop_gradient(records)
+    records |= replay(setup, form, key, data, records["num_particles"], route)
+    source = records["log_predictive"].sum()
+
+    def flagged(leaf: jax.Array) -> jax.Array:
+        return without_derivative(leaf, source) if is_real(leaf) else leaf
+
+    return {name: rows if name in _DIFFERENTIABLE else jax.tree.map(flagged, rows) for name, rows in records.items()}
+
+
+def _derivative(form: Form, primals: Any, tangents: Any) -> Any:
+    """Differentiate by just the arguments that vary: others may be thresholds, or sit where a slope is infinite."""
+    (leaves, structure), directions = jax.tree.flatten(primals), jax.tree.leaves(tangents)
+    flags = [is_real(leaf) and not isinstance(d, SymbolicZero) for leaf, d in zip(leaves, directions, strict=True)]
+    varied_setup, _, varied_data = structure.unflatten(flags)
+    route = choose_route(primals[0], form, primals[2], varied_setup.model.params, varied_data)
+    if route == "refused":
+        raise ValueError(JUMPS)
+
+    def of_varied(*values: Any) -> Records:
+        rest = iter(values)
+        arguments = structure.unflatten(
+            [next(rest) if flag else leaf for flag, leaf in zip(flags, leaves, strict=True)]
+        )
+        return _differentiable(form, route, *arguments)
+
+    return jax.jvp(of_varied, list(compress(leaves, flags)), list(compress(directions, flags)))
 
 
 def filter_series(setup: Setup, key: jax.Array, data: Data) -> Result:
@@ -54,17 +83,22 @@ def filter_series(setup: Setup, key: jax.Array, data: Data) -> Result:
     form = probe(setup.model, data)
     check_against(setup, form, len(data.observations))
     data, key = fit_observations(form, data), key_words(key)
+    captured = captured_tracers(setup, form, data)
+
+    def refused(reason: str) -> Records:
+        # Tied to the arguments too: where the model only jumps, no derivative would reach the records.
+        return refuse(reason, (_forward(setup, form, key, data), setup.model, data, captured))[0]
+
     if setup.controller.depth:
-        records = refuse(RETRIES_BIAS, _forward(setup, form, key, data))
-    elif form.captures_tracers:  # a derivative rule could not reach them
-        records = _differentiable(setup, form, key, data)
+        records = refused(RETRIES_BIAS)
+    elif captured or form.captures_tracers:
+        # A derivative rule could not reach them. Without one, all parameters are taken to vary, and the data not to.
+        varied = jax.tree.map(lambda _: True, setup.model.params), jax.tree.map(lambda _: False, data)
+        route = choose_route(setup, form, data, *varied)
+        records = refused(JUMPS) if route == "refused" else _differentiable(form, route, setup, key, data)
     else:
         filtered = jax.custom_jvp(lambda setup, key, data: _forward(setup, form, key, data))
-
-        @filtered.defjvp
-        def _(primals: Any, tangents: Any) -> Any:
-            return jax.jvp(lambda setup, key, data: _differentiable(setup, form, key, data), primals, tangents)
-
+        filtered.defjvp(functools.partial(_derivative, form), symbolic_zeros=True)
         records = filtered(setup, key, data)
     return assemble(records, setup.controller.draws, setup.options.quantiles)
 

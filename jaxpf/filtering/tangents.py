@@ -4,18 +4,19 @@ With them, the gradient of the log-likelihood is a weighted mean of the score ov
 (Ścibior and Wood, 2021). A discount below 1 lets old terms fade, as in MOP-α (Tan, Hooker and Ionides, 2024).
 """
 
+import copy
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
 
-from jaxpf.distributions import Dirac, Simulator, laws
-from jaxpf.distributions.base import Composite
-from jaxpf.distributions.noise import KeyNoise, Noise
-from jaxpf.filtering.jumps import has_jumps
+from jaxpf.distributions import Dirac, laws
+from jaxpf.distributions.base import Composite, Distribution
+from jaxpf.distributions.noise import Noise
 
 
 def tangent_only(value: jax.Array) -> jax.Array:
@@ -35,10 +36,69 @@ def _raise(reason: str, primals: Any, tangents: Any) -> Any:
     raise ValueError(reason)
 
 
+_NOT_DIFFERENTIABLE = (
+    "Quantiles, histories, PITs, p-values, the ESS and error bars have no consistent gradient. Differentiate "
+    "log_likelihood, log_predictive, mean, variance or expectation, or wrap the value in jax.lax.stop_gradient."
+)
+
+
+def _refuse_transpose(cotangent: Any, _: Any) -> list[None]:
+    if not isinstance(cotangent, ad.Zero):
+        raise ValueError(_NOT_DIFFERENTIABLE)
+    return [None]
+
+
+# A linear map that gives NaN and has no transpose. A derivative rule cannot raise in its place: the rule runs for all
+# of a function's outputs, whether or not they are used.
+_undefined = core.Primitive("jaxpf_undefined_tangent")
+_undefined.def_impl(lambda tangent: tangent * jnp.nan)
+_undefined.def_abstract_eval(lambda tangent: tangent)
+mlir.register_lowering(_undefined, mlir.lower_fun(_undefined.impl, multiple_results=False))
+ad.deflinear2(_undefined, _refuse_transpose)
+batching.defvectorized(_undefined)
+
+
+@jax.custom_jvp
+def without_derivative(value: jax.Array, source: jax.Array) -> jax.Array:
+    """``value``, whose derivative by the scalar ``source`` is NaN in forward mode and an error in reverse mode."""
+    return value
+
+
+@without_derivative.defjvp
+def _undefined_tangent(primals: Any, tangents: Any) -> Any:
+    value = primals[0]
+    return value, jnp.broadcast_to(_undefined.bind(tangents[1]).astype(value.dtype), value.shape)
+
+
+def shielded(law: Any, value: jax.Array, observed: jax.Array) -> Any:
+    """``law``, passing on no gradient if it rules out the ``observed`` coordinates of ``value``, or there are none.
+
+    Such a particle has no weight, but other libraries give it an infinite derivative, and 0 times that is NaN.
+    """
+    law = laws.by_coordinate(law)
+    if isinstance(law, Distribution):
+        return law
+    possible = observed.any() & (laws.observed_log_density(law, value, observed) != -jnp.inf)
+
+    def gate(leaf: Any) -> Any:
+        return jnp.where(possible, leaf, lax.stop_gradient(leaf)) if isinstance(leaf, jax.core.Tracer) else leaf
+
+    if not hasattr(law, "__dict__"):
+        return jax.tree.map(gate, law)
+    law = copy.copy(law)
+    vars(law).update(jax.tree.map(gate, vars(law)))
+    return law
+
+
 def _reparameterised(law: Any) -> bool:
     if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(laws.draw_shape(law))):
         return False
     return bool(getattr(law, "reparameterised", getattr(law, "has_rsample", True)))
+
+
+def is_scored(part: Any, by_density: bool) -> bool:
+    """Whether the gradient takes a draw from ``part`` as given, and goes through its density."""
+    return hasattr(part, "log_prob") and not isinstance(part, Dirac) and (by_density or not _reparameterised(part))
 
 
 def scored_draw(law: Any, noise: Noise, by_density: bool) -> tuple[Any, jax.Array]:
@@ -53,63 +113,10 @@ def scored_draw(law: Any, noise: Noise, by_density: bool) -> tuple[Any, jax.Arra
         if isinstance(part, Composite):
             return part._assemble(draw_part, noise)
         value = laws.draw(part, noise)
-        if isinstance(part, Dirac) or not hasattr(part, "log_prob") or (_reparameterised(part) and not by_density):
+        if not is_scored(part, by_density):
             return value
         value = lax.stop_gradient(value)
         scores.append(laws.log_density(part, value))
         return value
 
     return draw_part(law, noise), sum(scores, jnp.zeros(()))
-
-
-def _parts(law: Any) -> list[Any]:
-    found = []
-
-    def visit(part: Any, noise: Noise) -> Any:
-        part = laws.as_law(part)
-        found.append(part)
-        return part._assemble(visit, noise) if isinstance(part, Composite) else laws.draw(part, noise)
-
-    visit(law, _any_noise())
-    return found
-
-
-def _any_noise() -> KeyNoise:
-    return KeyNoise(jax.random.key(0, impl="threefry2x32"))
-
-
-def choose_route(
-    first: Callable[..., Any], onward: Callable[..., Any], seen: Callable[..., Any], params: Any, state: Any
-) -> str:
-    """How gradients get through a model: "pathwise", by "density", or "refused".
-
-    ``first(params)``, ``onward(params, x)`` and ``seen(params, x)`` give the laws of the first state, the next state
-    and the observation. A pathwise gradient is wrong if any of them jumps as the state or a parameter changes.
-    """
-
-    def outcome(law: Any, by_density: bool) -> Any:
-        parts = _parts(law)
-        if any(isinstance(part, Simulator) and part.continuous for part in parts):
-            return None
-        value, _ = scored_draw(law, _any_noise(), by_density)
-        return value, [_arguments(part) for part in parts if not isinstance(part, Composite)]
-
-    for route, by_density in (("pathwise", False), ("density", True)):
-
-        def two_steps(params: Any, by_density: bool = by_density) -> Any:
-            # The state comes from real draws, so that it depends on the parameters just where it does in the filter.
-            x, outcomes = scored_draw(first(params), _any_noise(), by_density)[0], [outcome(first(params), by_density)]
-            for _ in range(2):
-                x = jax.tree.map(lambda leaf, form: leaf.astype(form.dtype), x, state)
-                outcomes.append(outcome(onward(params, x), by_density))
-                x = scored_draw(onward(params, x), _any_noise(), by_density)[0] if outcomes[-1] else x
-            return outcomes, _arguments(seen(params, x))
-
-        if not has_jumps(two_steps, params):
-            return route
-    return "refused"
-
-
-def _arguments(law: Any) -> list[jax.Array]:
-    leaves = jax.tree.leaves(getattr(law, "__dict__", law))
-    return [leaf for leaf in leaves if isinstance(leaf, jax.Array)]

@@ -129,7 +129,7 @@ def fit(
     bounds: Mapping[str, tuple[Any, Any]] | None = None,
     starts: int | Sequence[Any] = 1,
     optimizer: optax.GradientTransformation | None = None,
-    iterations: int = 1000,
+    iterations: int = 2000,
     progress: bool | None = None,
     **options: Any,
 ) -> Fit:
@@ -149,7 +149,7 @@ def fit(
         starts: a list of ``params`` (a dict may leave some out), or a count: the model's own and others scattered
             around it. They run as one batch, and the best is returned.
         optimizer: any optax optimiser, by default Adam. It minimises minus the log-likelihood per step over the
-            unbounded coordinates, and its updates are halved after each 40 iterations without drift.
+            unbounded coordinates, and its updates are halved a few times once the drift has stopped.
         iterations: the most to take. The fit stops sooner once it has converged.
         progress: whether to show a bar; by default on terminals and in notebooks.
         options: as in ``log_likelihood``.
@@ -187,8 +187,10 @@ def fit(
         )
 
     def estimate(k: int) -> np.ndarray:
-        usable = np.isfinite(slopes[: ends[k], k]).all(-1)
-        return path[: ends[k], k][usable][-settling[k].averaged :].mean(0) if usable.any() else path[0, k]
+        usable = np.flatnonzero(np.isfinite(slopes[: ends[k], k]).all(-1))
+        if settling[k].halvings and (usable >= settling[k].since).any():
+            return path[usable[usable >= settling[k].since], k].mean(0, float).astype(path.dtype)
+        return path[usable.max(initial=0), k]
 
     estimates = np.stack([estimate(k) for k in range(len(firsts))])
     points = jax.vmap(ravel_pytree(like)[1])(estimates)
@@ -219,12 +221,12 @@ def _ascend(
                 rows.append(jax.device_get(row))
                 bar.set_postfix_str(f"log-likelihood {rows[-1][1].max():.2f}", refresh=False)
                 bar.update()
-            points, _, slopes = (np.array(column, float) for column in zip(*rows[-ROUND:], strict=True))
             for k, each in enumerate(settling):
                 if not each.converged:
                     ends[k] = len(rows)
                     if len(rows) % ROUND == 0:
-                        each.judge(points[:, k], slopes[:, k])
+                        columns = zip(*rows[each.since :], strict=True)
+                        each.judge(*(np.array([row[k] for row in column], float) for column in columns))
     return [np.array(column) for column in zip(*rows, strict=True)], ends
 
 

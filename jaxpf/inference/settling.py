@@ -6,9 +6,8 @@ import numpy as np
 
 ROUND = 40
 """The iterations between two judgements."""
-_CALM_ROUNDS = 4
 _FLAT = 0.02  # a slope that would gain less log-likelihood than this over a whole unit of a coordinate
-_WOBBLE = 0.05
+_WOBBLE = 0.05  # for each coordinate
 
 
 def _drifts(gradients: np.ndarray) -> np.ndarray:
@@ -25,10 +24,11 @@ def _wobble(points: np.ndarray, gradients: np.ndarray) -> float:
 
 @dataclasses.dataclass
 class Settling:
-    """The progress of one start. A round without drift is calm, and halves the step."""
+    """The progress of one start. Once the drift stops, the step is halved a few times and iterates are averaged."""
 
-    calm: int = 0
-    streak: int = 0
+    halvings: int = 0
+    since: int = 0
+    """The first of the iterates that are averaged."""
     converged: bool = False
     stuck: bool = False
     """Whether most of the last round had no finite value and gradient."""
@@ -37,22 +37,20 @@ class Settling:
     @property
     def pace(self) -> float:
         """The factor on the optimiser's updates."""
-        return 0.5**self.calm
+        return 0.5**self.halvings
 
-    @property
-    def averaged(self) -> int:
-        """The number of last iterates whose mean is the estimate."""
-        return min(self.streak, 3) * ROUND or 1
-
-    def judge(self, points: np.ndarray, gradients: np.ndarray) -> None:
-        """Take in the iterates of a round, one in each row."""
-        good = np.isfinite(gradients).all(1)
-        self.stuck = bool(good.mean() < 0.5)
+    def judge(self, points: np.ndarray, values: np.ndarray, gradients: np.ndarray) -> None:
+        """Take in the iterates from ``since`` on, one in each row, after a whole round."""
+        length, good = len(values), np.isfinite(gradients).all(1)
+        self.stuck = bool(good[-ROUND:].mean() < 0.5)
         if self.stuck:
-            self.streak = 0
+            self.since += length
             return
-        points, gradients = points[good], gradients[good]
+        points, values, gradients = points[good], values[good], gradients[good]
         self.drifting = _drifts(gradients)
-        self.streak = 0 if self.drifting.any() else self.streak + 1
-        self.calm += self.streak > 0
-        self.converged = self.calm >= _CALM_ROUNDS and self.streak >= 3 and _wobble(points, gradients) < _WOBBLE
+        if self.drifting.any():
+            self.since += -(-length // (2 * ROUND)) * ROUND
+        elif self.halvings < 2 or _wobble(points, gradients) > _WOBBLE * points.shape[1]:
+            self.halvings, self.since = self.halvings + 1, self.since + length
+        else:  # the gradient's variance goes with the value's, so a noisier filter is averaged for longer
+            self.converged = bool(length >= np.clip(1000 * values.var(), 4 * ROUND, 14 * ROUND))

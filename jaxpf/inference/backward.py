@@ -1,0 +1,61 @@
+"""Backward sampling of whole paths (Godsill, Doucet and West, 2004)."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxpf.distributions import laws
+from jaxpf.filtering.data import Data
+from jaxpf.filtering.ladder import rung_of
+from jaxpf.filtering.result import History
+from jaxpf.filtering.setup import Setup
+from jaxpf.kernels.batching import batch_max
+from jaxpf.kernels.prefix import fixed_point, prefix_sum
+
+_PAIRS = 2**20  # of a path and a particle, at one time
+
+
+def _choose(log_weights: jax.Array, uniform: jax.Array) -> jax.Array:
+    """A slot by weight. The sums are of integers, so a slot of no weight is never chosen."""
+    weights = jnp.exp(log_weights - log_weights.max())
+    cumulative = prefix_sum(fixed_point(weights, weights.sum()))
+    target = jnp.minimum((uniform * cumulative[-1]).astype(cumulative.dtype), cumulative[-1] - 1)
+    return (cumulative <= target).sum(dtype=jnp.int32)
+
+
+def sample_backward(setup: Setup, key: jax.Array, data: Data, history: History, counts: jax.Array, paths: int) -> Any:
+    """States with axes (path, step, ...). Each step runs at the smallest capacity that holds its count."""
+    model, capacities, steps = setup.model, setup.options.capacities, len(counts)
+    uniforms = jax.random.uniform(key, (steps, paths))
+
+    def states_at(position: Any, slots: jax.Array) -> Any:
+        return jax.tree.map(lambda leaf: leaf[position, slots], history.particles)
+
+    def parents(capacity: int, later: jax.Array, position: jax.Array) -> jax.Array:
+        _, step = data.at(position + 1)
+        particles, log_weights = jax.tree.map(
+            lambda leaf: leaf[position, :capacity], (history.particles, history.log_weights)
+        )
+
+        def one_path(row: Any) -> jax.Array:
+            target, ancestor, uniform = row
+            links = jax.vmap(lambda x: laws.log_density(model.transition(model.params, x, step), target))(particles)
+            joint = jnp.where(log_weights + links < jnp.inf, log_weights + links, -jnp.inf)
+            # A transition with no noise, as when dt is 0, has no finite density: its one source is the ancestor.
+            return jnp.where(joint.max() > -jnp.inf, _choose(joint, uniform), ancestor)
+
+        ancestors = jnp.minimum(history.ancestors[position + 1, later], counts[position] - 1)
+        rows = states_at(position + 1, later), ancestors, uniforms[position]
+        return lax.map(one_path, rows, batch_size=min(max(_PAIRS // capacity, 1), paths))
+
+    def back(later: jax.Array, position: jax.Array) -> tuple[jax.Array, jax.Array]:
+        branches = [functools.partial(parents, capacity) for capacity in capacities]
+        slots = lax.switch(batch_max(rung_of(capacities, counts[position])), branches, later, position)
+        return slots, slots
+
+    last = jax.vmap(_choose, (None, 0))(history.log_weights[-1], uniforms[-1])
+    _, earlier = lax.scan(back, last, jnp.arange(steps - 1, dtype=jnp.int32), reverse=True)
+    return states_at(jnp.arange(steps), jnp.concatenate([earlier, last[None]]).T)

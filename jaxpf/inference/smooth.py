@@ -1,0 +1,91 @@
+"""Estimate each state from later observations too."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxpf import checks
+from jaxpf.control import Controller
+from jaxpf.filtering.data import Data
+from jaxpf.filtering.probe import fit_observations, probe
+from jaxpf.filtering.result import Result, warn_of_problems
+from jaxpf.filtering.run import filter_series
+from jaxpf.filtering.setup import Setup, check_against
+from jaxpf.inference.backward import sample_backward
+from jaxpf.inference.lagged import latest_view, with_trails
+from jaxpf.inference.likelihood import lean_filter, totals
+from jaxpf.model import Model
+
+
+class Smoothed(NamedTuple):
+    """The outcome of ``smooth``. Means and variances are pytrees like the state, with a row for each step."""
+
+    mean: Any
+    variance: Any
+    paths: Any
+    """Draws of x_1, x_2, ... given all observations, with axes (path, step, ...). None with a fixed lag."""
+    num_particles: jax.Array
+    log_likelihood: jax.Array
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _by_paths(setup: Setup, key: jax.Array, data: Data, count: int) -> tuple[Smoothed, Result]:
+    result = filter_series(setup, key, data)
+    assert result.history is not None
+    try:
+        paths = sample_backward(setup, jax.random.fold_in(key, 1), data, result.history, result.num_particles, count)
+    except TypeError as error:
+        if "has no log_prob" not in str(error):
+            raise
+        raise TypeError(
+            f"Backward sampling weighs by the transition. {error} Or pass lag=, which needs none."
+        ) from None
+    mean = jax.tree.map(lambda leaf: leaf.mean(0), paths)
+    variance = jax.tree.map(lambda leaf: leaf.var(0, ddof=int(count > 1)), paths)
+    return Smoothed(mean, variance, paths, result.num_particles, result.log_likelihood), totals(result)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _by_lag(setup: Setup, key: jax.Array, data: Data, lag: int) -> tuple[Smoothed, Result]:
+    form = probe(setup.model, data)  # so that errors speak of the user's own shapes and controller
+    check_against(setup, form, len(fit_observations(form, data).observations))
+    result = filter_series(with_trails(setup, lag), key, data)
+    mean, variance = jax.tree.map(latest_view, (result.mean, result.variance))
+    return Smoothed(mean, variance, None, result.num_particles, result.log_likelihood), totals(result)
+
+
+def smooth(
+    key: jax.Array,
+    model: Model,
+    observations: Any,
+    particles: int | Controller,
+    *,
+    paths: int | None = None,
+    lag: int | None = None,
+    **options: Any,
+) -> Smoothed:
+    """Smooth a series, over the filter that ``run`` gives for this key. Works under ``jit`` and ``vmap``.
+
+    Args:
+        key, model, observations, particles: as in ``run``.
+        paths: how many whole paths to draw by backward sampling; 256 by default. This needs the transition's
+            ``log_prob``, memory for steps x maximum particles, and time for steps x particles x paths.
+        lag: instead, estimate x_t from the observations up to t + lag, by the particles' ancestry. This needs no
+            density, and memory for lag x maximum particles.
+        options: as in ``log_likelihood``.
+
+    >>> import jaxpf
+    >>> smooth(jax.random.key(0), jaxpf.models.local_level(), jaxpf.data.nile(), 256, paths=10).paths.shape
+    (10, 100)
+    """
+    if lag is not None and paths is not None:
+        raise ValueError("paths is for backward sampling and lag for fixed-lag smoothing. Pass one of them.")
+    key = checks.random_key(key)
+    setup, data = lean_filter(model, observations, particles, options, history=lag is None)
+    if lag is None:
+        smoothed, result = _by_paths(setup, key, data, checks.whole("paths", 256 if paths is None else paths))
+    else:
+        smoothed, result = _by_lag(setup, key, data, min(checks.whole("lag", lag, 0), len(data.observations) - 1))
+    warn_of_problems(result)
+    return smoothed

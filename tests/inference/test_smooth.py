@@ -1,0 +1,59 @@
+import jax
+import numpy as np
+import pytest
+
+import jaxpf
+from jaxpf import control, models
+from jaxpf import distributions as dist
+from tests.inference.reference import AUTOREGRESSION, THETA, Retrying, autoregression, ideal_proposal, series
+from tests.support import assert_mean, key, keys
+
+YS = series(12)
+SCHEDULE = control.Schedule({1: 500, 4: 2000, 9: 700}, draws=0)
+
+
+def test_backward_sampling_matches_the_exact_smoother_over_a_changing_count():
+    runs = [jaxpf.smooth(k, AUTOREGRESSION, YS, SCHEDULE, paths=50, capacities=[700, 2000]) for k in keys(60)]
+    _, mean, variance = autoregression(THETA, YS)
+    assert runs[0].paths.shape == (50, 12) and set(np.unique(runs[0].num_particles)) == {500, 700, 2000}
+    assert_mean([run.mean for run in runs], mean)
+    assert_mean([run.variance for run in runs], variance)
+
+
+def test_fixed_lag_sees_that_many_later_observations():
+    options = {"lag": 2, "capacities": [2000], "proposal": ideal_proposal}
+    runs = [jaxpf.smooth(k, AUTOREGRESSION, YS, SCHEDULE, **options) for k in keys(100)]
+    exact = [autoregression(THETA, YS[: t + 3]) for t in range(12)]
+    assert_mean([run.mean for run in runs], [each[1][t] for t, each in enumerate(exact)])
+    assert_mean([run.variance for run in runs], [each[2][t] for t, each in enumerate(exact)])
+
+
+def test_fixed_lag_rides_on_the_filter_of_run_even_with_retries():
+    smoothed = jaxpf.smooth(key(0), AUTOREGRESSION, YS, Retrying(), lag=100, capacities=[256])
+    result = jaxpf.run(key(0), AUTOREGRESSION, YS, Retrying(), capacities=[256])
+    assert set(np.unique(result.num_particles)) == {128, 256}
+    np.testing.assert_array_equal(smoothed.num_particles, result.num_particles)
+    np.testing.assert_allclose(smoothed.mean[-1], result.mean[-1], rtol=1e-4)
+
+
+def test_two_observations_at_one_time_share_a_state():
+    paths = jaxpf.smooth(key(0), models.local_level(), [1100.0, 900.0, 1000.0], 32, paths=8, times=[1, 1, 2]).paths
+    np.testing.assert_array_equal(paths[:, 0], paths[:, 1])
+    assert (paths[:, 1] != paths[:, 2]).all()
+
+
+def test_fixed_lag_needs_no_density_and_keeps_the_states_form():
+    shapes = jax.eval_shape(lambda: jaxpf.smooth(key(0), models.sir(), np.ones(5), 16, lag=2))
+    assert {name: leaf.shape for name, leaf in shapes.mean.items()} == dict.fromkeys(
+        ["susceptible", "infected", "cases"], (5,)
+    )
+
+
+def test_bad_input():
+    blind = AUTOREGRESSION.replace(transition=lambda p, x, step: dist.Simulator(lambda key: x))
+    with pytest.raises(TypeError, match="pass lag="):
+        jaxpf.smooth(key(0), blind, YS, 16)
+    with pytest.raises(ValueError, match="one of them"):
+        jaxpf.smooth(key(0), AUTOREGRESSION, YS, 16, lag=1, paths=2)
+    with pytest.raises(ValueError, match="lag must be at least 0"):
+        jaxpf.smooth(key(0), AUTOREGRESSION, YS, 16, lag=-1)
