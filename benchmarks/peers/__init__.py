@@ -1,0 +1,1 @@
+"""Time jaxpf beside smcx, cuthbert, pypomp and particles: ``python -m benchmarks.peers``."""
