@@ -63,7 +63,7 @@ def judge(rank: Any, draws: int, pit: Any, ess: Any, unexplained: Any, failed_at
     p_value = float(min(smallest * len(tests), 1.0))
 
     stubborn = np.zeros(0, int) if unexplained is None else np.flatnonzero(unexplained)
-    if _too_many(len(stubborn), size):
+    if _too_many(stubborn, size):
         steps = ", ".join(str(step + 1) for step in stubborn[:5]) + (", ..." if len(stubborn) > 5 else "")
         reason = (
             f"more particles did not explain {len(stubborn)} of {size} observations (step {steps}), so the model is the "
@@ -88,8 +88,9 @@ def judge(rank: Any, draws: int, pit: Any, ess: Any, unexplained: Any, failed_at
     return Verdict("too few particles", reason, p_value)
 
 
-def _too_many(surprises: int, size: int) -> bool:
-    """A right model leaves about 2 observations in 10,000 unexplained. Allow for several times that."""
+def _too_many(steps: np.ndarray, size: int) -> bool:
+    """With a right model, a lost track leaves up to 5 in 10,000 observations unexplained, a few in a row at times."""
     from scipy import stats
 
-    return surprises > 0 and bool(stats.poisson.sf(surprises - 1, size * 5e-4) < LEVEL)
+    episodes = int((np.diff(steps, prepend=-3) > 2).sum())
+    return episodes > 0 and bool(stats.poisson.sf(episodes - 1, size * 5e-4) < 5 * LEVEL)

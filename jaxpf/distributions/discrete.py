@@ -10,9 +10,10 @@ from jax.scipy import special
 
 from jaxpf.distributions.base import Distribution, reals
 from jaxpf.distributions.noise import Noise
-from jaxpf.kernels.binomial import binomial
+from jaxpf.kernels.binomial import binomial, binomial_cdf
 
 INVALID = np.iinfo(np.int32).min
+_MANY = 2.0**60  # a binomial of this many trials is Poisson to within rounding
 
 
 def _times_log(count: jax.Array, probability: jax.Array) -> jax.Array:
@@ -34,8 +35,7 @@ class Poisson(Distribution):
     def _draw(self, noise: Noise) -> jax.Array:
         (rate,) = reals(self.rate)
         valid = (rate >= 0) & jnp.isfinite(rate)
-        # A binomial of 2^60 trials is Poisson to within rounding, and its sampler stays exact at large rates.
-        value = Binomial(2.0**60, jnp.where(valid, rate, 0) * 2.0**-60)._draw(noise)
+        value = Binomial(_MANY, jnp.where(valid, rate, 0) / _MANY)._draw(noise)
         return jnp.where(valid, value, INVALID)
 
     def log_prob(self, value: Any) -> jax.Array:
@@ -45,8 +45,7 @@ class Poisson(Distribution):
 
     def cdf(self, value: Any) -> jax.Array:
         """The probability that each coordinate is at most ``value``."""
-        value, rate = reals(value, self.rate)
-        return jnp.where(value < 0, 0, special.gammaincc(jnp.floor(jnp.maximum(value, 0)) + 1, rate))
+        return Binomial(_MANY, reals(self.rate)[0] / _MANY).cdf(value)
 
 
 def _log_poisson(count: jax.Array, rate: jax.Array) -> jax.Array:
@@ -82,9 +81,7 @@ class Binomial(Distribution):
     def cdf(self, value: Any) -> jax.Array:
         """The probability that each coordinate is at most ``value``."""
         value, trials, probability = reals(value, self.trials, self.probability)
-        k = jnp.floor(value)
-        inner = special.betainc(jnp.maximum(trials - k, 1), jnp.maximum(k, 0) + 1, 1 - probability)
-        return jnp.where(k < 0, 0, jnp.where(k >= trials, 1, inner))
+        return binomial_cdf(jnp.floor(value), trials, probability)
 
 
 class Categorical(Distribution):

@@ -1,4 +1,7 @@
-"""Exact binomial draws: inversion for small means, Hörmann's transformed rejection (BTRS, 1993) for the rest."""
+"""The binomial's draws and distribution function, with no loop over the count and no loss of digits when it is large.
+
+Draws are exact: by inversion for small means, and by Hörmann's transformed rejection (BTRS, 1993) for the rest.
+"""
 
 import math
 from collections.abc import Callable
@@ -64,3 +67,29 @@ def binomial(uniforms: Callable[[jax.Array], jax.Array], trials: jax.Array, prob
     first = jnp.where(n * p < _SMALL_MEAN, _inversion(uniforms(jnp.int32(0))[0], n, p), -1)
     _, value = lax.while_loop(lambda carry: batch_max(jnp.min(carry[1]) < 0), retry, (jnp.int32(1), first))
     return jnp.where(valid, jnp.where(probability > 0.5, n - value, value), jnp.nan)
+
+
+def _summed_cdf(k: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
+    """P(X <= k) for k < ``_TERMS``, by Horner's rule. The sum overflows only where the answer is 0."""
+    total, odds = jnp.ones_like(p), p / (1 - p)
+    for j in reversed(range(_TERMS - 1)):
+        total = 1 + total * jnp.where(j < k, odds * (n - j) * (1 / (j + 1)), 0)
+    return jnp.where(total == jnp.inf, 0, jnp.exp(n * jnp.log1p(-p) + jnp.log(total)))
+
+
+def _bend(x: jax.Array) -> jax.Array:
+    u = x - 1
+    series = -u * (1 / 3 - u * (1 / 6 - u * (1 / 10 - u * (1 / 15 - u * (1 / 21 - u / 28)))))
+    return jnp.where(jnp.abs(u) < 0.15, series, (1 - x * x + 2 * x * jnp.log(x)) / (u * u))
+
+
+def binomial_cdf(value: jax.Array, n: jax.Array, probability: jax.Array) -> jax.Array:
+    """P(X <= value): a sum for small values, and Peizer and Pratt's (1968) formula, good to 1e-5, for the rest."""
+    mirrored = probability > 0.5
+    k, p = jnp.where(mirrored, n - value - 1, value), jnp.minimum(probability, 1 - probability)
+    q = 1 - p
+    gap = k + 2 / 3 - (n + 1 / 3) * p + 0.02 * (q / (k + 1) - p / (n - k) + (q - 0.5) / (n + 1))
+    bends = q * _bend((k + 0.5) / (n * p)) + p * _bend((n - k - 0.5) / (n * q))
+    z = gap * jnp.sqrt(jnp.maximum(1 + bends, 0) / ((n + 1 / 6) * p * q))
+    below = jnp.where(k < _TERMS, _summed_cdf(k, n, p), jnp.where(n * p < 1, 1, 0.5 * lax.erfc(z * -math.sqrt(0.5))))
+    return jnp.where(value < 0, 0, jnp.where(value >= n, 1, jnp.clip(jnp.where(mirrored, 1 - below, below), 0, 1)))

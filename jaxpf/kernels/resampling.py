@@ -67,7 +67,7 @@ def _scale_down(uniform: jax.Array, stream: Stream, count: jax.Array) -> jax.Arr
 def _residual(stream: Stream, weights: jax.Array, total: jax.Array, count: jax.Array) -> jax.Array:
     units = fixed_point(weights, total)
     share = units.astype(weights.dtype) / units.sum().astype(weights.dtype)
-    copies = jnp.floor(share * count)
+    copies = jnp.floor(share * count * (1 + 3 * jnp.finfo(share.dtype).eps))  # a share of exactly 1 may round down
     certain = prefix_sum(copies.astype(jnp.int32))
     left = jnp.maximum(count - certain[-1], 0)
     remainder = jnp.maximum(share * count - copies, 0) + 1e-6 * share  # never all zero, whatever the rounding
