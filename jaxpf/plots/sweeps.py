@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from jaxpf.plots import style
 from jaxpf.plots.style import literal
@@ -71,6 +72,8 @@ def curves(sweep: xr.Dataset, y: str | None = None, *, x: str | None = None, fig
         axes.set_xticks(places, [f"{tick:g}" if numeric else literal(tick) for tick in ticks])
     if _spans_decades(means):
         axes.set_yscale("log")
+        low, high = axes.get_ylim()
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1000 * low else (1,)))
         style.plain_numbers(axes.yaxis)
     else:
         axes.ticklabel_format(axis="y", useOffset=False)
