@@ -77,7 +77,8 @@ def python_of(library: str) -> Path:
     base = find_python(peer.pythons)
     print(f"Installing {' '.join(requirements)} in {folder}", file=sys.stderr)
     shutil.rmtree(folder, ignore_errors=True)
-    for command in ([base, "-m", "venv", folder], [python, "-m", "pip", "install", *requirements]):
+    commands: list[list[str | Path]] = [[base, "-m", "venv", folder], [python, "-m", "pip", "install", *requirements]]
+    for command in commands:
         done = subprocess.run(command, capture_output=True, text=True)
         if done.returncode:
             print(done.stderr, file=sys.stderr)

@@ -23,6 +23,6 @@ WORKLOADS = {
     "million": Workload("Growth", "growth", 1_000_000, 1, 20),
     "lorenz": Workload("Lorenz 63", "lorenz", 1024, 4, 20),
     "tracker": Workload("Tracker", "tracker", 1024, 32, 200),
-    "sir": Workload("SIR", "sir", 1024, 8, 100),
+    "sir": Workload("SIR", "sir", 1024, 4, 100),
     "gradient": Workload("Tracker's gradient", "tracker", 16_384, 1, 100, gradient=True),
 }

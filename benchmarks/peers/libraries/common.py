@@ -27,16 +27,6 @@ class JaxDraws:
         return self.sampler(jax.random.fold_in(self.key, self.used), trials, chance).astype(float)
 
 
-class _Drawn(JaxDraws):
-    """Normals that were drawn ahead."""
-
-    def __init__(self, normals: jax.Array) -> None:
-        self.normals = normals
-
-    def normal(self, count: int) -> jax.Array:
-        return self.normals
-
-
 def equations_of(workload: Workload) -> Equations:
     return EQUATIONS[workload.model](jnp, jax.scipy.special)
 
@@ -45,8 +35,8 @@ def transition(model: Equations, p: Any, key: jax.Array, x: State, t: Any) -> St
     """x_t from x_{t-1}, for one particle."""
     if model.substeps == 1:
         return model.move(p, x, t, JaxDraws(key))
-    noise = jax.random.normal(key, (model.substeps, model.size))  # faster than a key for each sub-step
-    return jax.lax.scan(lambda x, row: (model.move(p, x, t, _Drawn(row)), None), x, noise)[0]
+    keys = jax.random.split(key, model.substeps)  # drawing all the sub-steps' noise ahead is no faster
+    return jax.lax.scan(lambda x, key: (model.move(p, x, t, JaxDraws(key)), None), x, keys)[0]
 
 
 def over_runs(log_likelihood: Callable[[Any, jax.Array], Any], workload: Workload, mapping: str) -> Callable[..., Any]:
