@@ -9,27 +9,26 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxpf.distributions import laws
 from jaxpf.filtering.cloud import Cloud
 from jaxpf.filtering.data import Data
 from jaxpf.filtering.ladder import Records, rung_of
-from jaxpf.filtering.move import as_observed, first_cloud, move
+from jaxpf.filtering.move import first_cloud, move
 from jaxpf.filtering.probe import Form
 from jaxpf.filtering.setup import Setup
 from jaxpf.filtering.summaries import summarise
-from jaxpf.filtering.tangents import shielded
+from jaxpf.filtering.tangents import Shielded
 from jaxpf.kernels.batching import batch_max
 from jaxpf.kernels.random import Stream
 from jaxpf.model import Step
 
 
-def _guarded(setup: Setup, form: Form, y: jax.Array, complete: jax.Array) -> Setup:
+def _guarded(setup: Setup, y: jax.Array, complete: jax.Array) -> Setup:
     """The same filter for the step that observes ``y``, with no NaN gradient from terms that it then discards."""
     model, proposal = setup.model, setup.options.proposal
-    value = as_observed(form, y)
 
     def observation(params: Any, x: Any, step: Step) -> Any:
-        law = model.observation(params, x, step)
-        return shielded(law, value, ~jnp.isnan(y))
+        return Shielded(laws.by_coordinate(model.observation(params, x, step)), ~jnp.isnan(y))
 
     setup = setup.replace(model=model.replace(observation=observation))
     if proposal is None:
@@ -58,9 +57,7 @@ def replay(setup: Setup, form: Form, key: jax.Array, data: Data, counts: jax.Arr
 
     def one_step(cloud: Cloud, position: jax.Array) -> tuple[Cloud, Records]:
         y, step = data.at(position)
-        moved = move(
-            _guarded(setup, form, y, complete), form, Stream(key, position), cloud, counts[position], y, step, route
-        )
+        moved = move(_guarded(setup, y, complete), form, Stream(key, position), cloud, counts[position], y, step, route)
         summary = {name: value for name, value in summarise(setup, moved.cloud, step).items() if name in wanted}
         return moved.cloud, summary | {"log_predictive": moved.log_predictive, "invalid": moved.invalid}
 

@@ -19,10 +19,13 @@ from jaxpf.distributions.base import Composite, Distribution
 from jaxpf.distributions.noise import Noise
 
 
+@jax.custom_jvp
 def tangent_only(value: jax.Array) -> jax.Array:
-    """Zero, with the derivative of ``value`` where that is finite."""
-    finite = jnp.where(jnp.isfinite(value), value, 0)
-    return finite - lax.stop_gradient(finite)
+    """Zero, with the derivative of ``value``."""
+    return jnp.zeros_like(value)
+
+
+tangent_only.defjvps(lambda tangent, zero, value: tangent)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -70,18 +73,36 @@ def _undefined_tangent(primals: Any, tangents: Any) -> Any:
     return value, jnp.broadcast_to(_undefined.bind(tangents[1]).astype(value.dtype), value.shape)
 
 
-def shielded(law: Any, value: jax.Array, observed: jax.Array) -> Any:
-    """``law``, passing on no gradient if it rules out the ``observed`` coordinates of ``value``, or there are none.
+class Shielded(Distribution):
+    """An observation's ``law``, for weighing alone, with no NaN gradient from terms that the filter discards.
 
-    Such a particle has no weight, but other libraries give it an infinite derivative, and 0 times that is NaN.
+    Those are the missing coordinates and the particles that rule the observation out. Other libraries can give them
+    infinite derivatives, and 0 times that is NaN. jaxpf's own distributions need no such care.
     """
-    law = laws.by_coordinate(law)
-    if isinstance(law, Distribution):
-        return law
-    possible = observed.any() & (laws.observed_log_density(law, value, observed) != -jnp.inf)
 
+    law: Any
+    observed: jax.Array
+
+    def _draw(self, noise: Noise) -> jax.Array:
+        """Stand-ins for missing coordinates. Real draws are dear, so they are made only where 0 might not do."""
+        shape = laws.draw_shape(self.law)
+        zeros = jnp.zeros(shape.shape, shape.dtype)
+        if isinstance(self.law, Distribution) or zeros.size == 1:
+            return zeros
+        return lax.cond(self.observed.all(), lambda: zeros, lambda: lax.stop_gradient(laws.draw(self.law, noise)))
+
+    def log_prob(self, value: jax.Array) -> jax.Array:
+        """The log-density of all the observed coordinates, in the place of the first of them."""
+        total = laws.observed_log_density(self.law, value, self.observed)
+        if not isinstance(self.law, Distribution):
+            gated = _gated(self.law, self.observed.any() & (total != -jnp.inf))
+            total = laws.observed_log_density(gated, value, self.observed)
+        return jnp.where(jnp.arange(value.size).reshape(value.shape) == jnp.argmax(self.observed), total, 0)
+
+
+def _gated(law: Any, passes: jax.Array) -> Any:
     def gate(leaf: Any) -> Any:
-        return jnp.where(possible, leaf, lax.stop_gradient(leaf)) if isinstance(leaf, jax.core.Tracer) else leaf
+        return jnp.where(passes, leaf, lax.stop_gradient(leaf)) if isinstance(leaf, jax.core.Tracer) else leaf
 
     if not hasattr(law, "__dict__"):
         return jax.tree.map(gate, law)
