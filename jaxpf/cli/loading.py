@@ -51,7 +51,7 @@ def _like(name: str, value: Any, example: Any) -> Any:
         array = np.asarray(value, float)
     except (ValueError, TypeError):
         array = np.array(np.nan)
-    if np.isnan(array).any() or isinstance(value, tuple):
+    if np.isnan(array).any() or isinstance(value, tuple | bool):
         raise ValueError(f"{flag(name)} must be a number such as 0.5 or a list such as [1,2], not {value!r}.")
     if np.asarray(example).dtype.kind != "f" and (np.mod(array, 1) == 0).all():
         array = array.astype(int)

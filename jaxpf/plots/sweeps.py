@@ -51,7 +51,11 @@ def curves(sweep: xr.Dataset, y: str | None = None, *, x: str | None = None, fig
     places = ticks if numeric else np.arange(len(ticks))
     figure = style.canvas(figure, 3.2)
     axes, handles, names = figure.subplots(), [], []
-    for cell in np.ndindex(means.shape[:-1]):
+    cells = list(np.ndindex(means.shape[:-1]))
+    for number, cell in enumerate(cells):
+        beside = (
+            0 if numeric else 0.4 * ((number + 0.5) / len(cells) - 0.5)
+        )  # so that named points do not cover each other
         mean, error = means[cell], errors[cell]
         mean = np.where(np.isfinite(mean), mean, np.nan)
         if len(ticks) > 40:
@@ -60,14 +64,16 @@ def curves(sweep: xr.Dataset, y: str | None = None, *, x: str | None = None, fig
                 places, mean - error, mean + error, color=handles[-1].get_color(), alpha=0.25, linewidth=0
             )
         else:
-            handles += axes.plot(places, mean, "o-" if numeric else "o", markersize=4)
-            axes.errorbar(places, mean, error, fmt="none", capsize=3, color=handles[-1].get_color())
+            handles += axes.plot(places + beside, mean, "o-" if numeric else "o", markersize=4)
+            axes.errorbar(places + beside, mean, error, fmt="none", capsize=3, color=handles[-1].get_color())
         names.append(
             ", ".join(literal(f"{dim} = {values[dim].values[at]}") for dim, at in zip(values.dims, cell, strict=False))
         )
     if numeric and x != "step" and _spans_decades(ticks):
         axes.set_xscale("log")
         axes.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
+    if not numeric:
+        axes.set_xlim(-0.5, len(ticks) - 0.5)
     if len(ticks) <= 12 or not numeric:
         axes.set_xticks(places, [f"{tick:g}" if numeric else literal(tick) for tick in ticks])
     if _spans_decades(means):

@@ -36,6 +36,7 @@ def refused(ran, *words):
         (f"{NILE} --level-variance", "give it a value"),
         (f"{NILE} --level-variance big", "--level-variance must be a number"),
         (f"{NILE} --level-variance 1,5", "--level-variance must be a number"),
+        (f"{NILE} --no-level-variance", "--level-variance must be a number"),
         (f"{NILE} --particles 0", "--particles must be"),
         (f"{NILE} --particles block", "uniformity"),
         (f"{NILE} --particles schedule", "--counts"),

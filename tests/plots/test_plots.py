@@ -122,6 +122,8 @@ def test_curves_have_two_standard_errors():
     bars = np.array(axes.containers[1].lines[2][0].get_segments())
     np.testing.assert_array_equal(bars[:, 0, 0], [16, 64, 256])
     np.testing.assert_allclose(bars[:, 1, 1], values.mean(1) + 2 * stats.sem(values, axis=1))
+    named = plots.curves(sweep, x="rule", figure=Figure()).axes[0]
+    assert len({bars.lines[2][0].get_segments()[0][0, 0] for bars in named.containers}) == 3
 
 
 def test_a_sweeps_report(tmp_path):
