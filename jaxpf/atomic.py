@@ -1,8 +1,10 @@
 """Write a file whole or not at all."""
 
+import contextlib
 import io
 import os
 import pathlib
+import sys
 import uuid
 from typing import Any
 
@@ -26,5 +28,7 @@ def write_bytes(path: str | os.PathLike[str], content: bytes) -> None:
 def write_netcdf(path: str | os.PathLike[str], dataset: Any) -> None:
     """Write an xarray dataset. It is encoded in memory first, because HDF5 does not survive a full disk."""
     buffer = io.BytesIO()
-    dataset.to_netcdf(buffer, engine="h5netcdf")
+    # Beside a Dask client, xarray would ask the cluster for a lock on this buffer.
+    with sys.modules["dask"].config.set(scheduler="synchronous") if "dask" in sys.modules else contextlib.nullcontext():
+        dataset.to_netcdf(buffer, engine="h5netcdf")
     write_bytes(path, buffer.getvalue())

@@ -10,7 +10,7 @@ from jax.scipy import special
 
 from jaxpf.distributions.base import Distribution, reals
 from jaxpf.distributions.noise import Noise
-from jaxpf.kernels.binomial import binomial, binomial_cdf
+from jaxpf.kernels.binomial import binomial_cdf, binomial_quantile
 
 INVALID = np.iinfo(np.int32).min
 _MANY = 2.0**60  # a binomial of this many trials is Poisson to within rounding
@@ -67,7 +67,7 @@ class Binomial(Distribution):
 
     def _draw(self, noise: Noise) -> jax.Array:
         trials, probability = lax.stop_gradient(reals(self.trials, self.probability))
-        value = binomial(lambda turn: noise.uniform((2, *trials.shape), turn), trials, probability)
+        value = binomial_quantile(noise.normal(trials.shape), trials, probability)
         return jnp.where(jnp.isnan(value), INVALID, value.astype(jnp.int32))
 
     def log_prob(self, value: Any) -> jax.Array:

@@ -1,72 +1,21 @@
-"""The binomial's draws and distribution function, with no loop over the count and no loss of digits when it is large.
+"""The binomial's distribution function and its inverse, with no loop and no loss of digits when counts are large.
 
-Draws are exact: by inversion for small means, and by Hörmann's transformed rejection (BTRS, 1993) for the rest.
+Small counts are summed term by term. The rest use the normal deviate of Peizer and Pratt (1968), whose error in
+probability is below 2e-5 there.
 """
 
 import math
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpf.kernels.batching import batch_max
-
-_SMALL_MEAN = 10.0
-_TERMS = 36  # a draw with a mean below 10 exceeds this with probability under 1e-10
+_SMALL_MEAN = 15.0
+_TERMS = 41  # a draw with a small mean exceeds this with probability under 1e-8
 
 
-def _inversion(uniform: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
-    odds = p / (1 - p)
-    mass = jnp.exp(n * jnp.log1p(-p))
-    left, value = uniform, jnp.zeros_like(uniform)
-    for k in range(_TERMS):
-        left = left - mass
-        mass = mass * odds * (n - k) * (1 / (k + 1))
-        value = value + ((left >= 0) & (mass > 1e-9))  # rounding may leave a little over: stop where the mass ends
-    return value
-
-
-def _stirling_rest(k: jax.Array) -> jax.Array:
-    """log k! less Stirling's formula at k + 1."""
-    z = 1 / (k + 1)
-    return jnp.where(k == 0, 1 - math.log(2 * math.pi) / 2, z * (1 / 12 - z * z * (1 / 360 - z * z / 1260)))
-
-
-def _attempt(uniforms: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
-    """One round of rejection: the draw, or -1."""
-    deviation = jnp.sqrt(n * p * (1 - p))
-    b = 1.15 + 2.53 * deviation
-    a = -0.0873 + 0.0248 * b + 0.01 * p
-    u = uniforms[0] - 0.5
-    edge = 0.5 - jnp.abs(u)
-    k = jnp.floor((2 * a / edge + b) * u + n * p + 0.5)
-    mode = jnp.floor((n + 1) * p)
-    gap = k - mode
-    log_mass_over_mode = (
-        gap * jnp.log(p * (n - k + 1) / ((1 - p) * (k + 1)))
-        - (mode + 0.5) * jnp.log1p(gap / (mode + 1))
-        - (n - mode + 0.5) * jnp.log1p(-gap / (n - mode + 1))
-        + (_stirling_rest(mode) - _stirling_rest(k))
-        + (_stirling_rest(n - mode) - _stirling_rest(n - k))
-    )
-    height = (1 - uniforms[1]) * (2.83 + 5.1 / b) * deviation / (a / (edge * edge) + b)
-    return jnp.where((k >= 0) & (k <= n) & (jnp.log(height) <= log_mass_over_mode), k, -1)
-
-
-def binomial(uniforms: Callable[[jax.Array], jax.Array], trials: jax.Array, probability: jax.Array) -> jax.Array:
-    """Draw as floats, NaN where the arguments are invalid. ``uniforms(round)`` has shape ``(2, *trials.shape)``."""
-    valid = (trials >= 0) & jnp.isfinite(trials) & (probability >= 0) & (probability <= 1)
-    n = jnp.where(valid, jnp.floor(trials), 0)
-    p = jnp.where(valid, jnp.minimum(probability, 1 - probability), 0)
-
-    def retry(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        turn, value = carry
-        return turn + 1, jnp.where(value < 0, _attempt(uniforms(turn), n, p), value)
-
-    first = jnp.where(n * p < _SMALL_MEAN, _inversion(uniforms(jnp.int32(0))[0], n, p), -1)
-    _, value = lax.while_loop(lambda carry: batch_max(jnp.min(carry[1]) < 0), retry, (jnp.int32(1), first))
-    return jnp.where(valid, jnp.where(probability > 0.5, n - value, value), jnp.nan)
+def _normal_cdf(z: jax.Array) -> jax.Array:
+    return 0.5 * lax.erfc(z * -math.sqrt(0.5))
 
 
 def _summed_cdf(k: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
@@ -83,13 +32,46 @@ def _bend(x: jax.Array) -> jax.Array:
     return jnp.where(jnp.abs(u) < 0.15, series, (1 - x * x + 2 * x * jnp.log(x)) / (u * u))
 
 
-def binomial_cdf(value: jax.Array, n: jax.Array, probability: jax.Array) -> jax.Array:
-    """P(X <= value): a sum for small values, and Peizer and Pratt's (1968) formula, good to 1e-5, for the rest."""
-    mirrored = probability > 0.5
-    k, p = jnp.where(mirrored, n - value - 1, value), jnp.minimum(probability, 1 - probability)
+def _deviate(k: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
+    """The z at which the normal cdf equals P(X <= k)."""
     q = 1 - p
     gap = k + 2 / 3 - (n + 1 / 3) * p + 0.02 * (q / (k + 1) - p / (n - k) + (q - 0.5) / (n + 1))
     bends = q * _bend((k + 0.5) / (n * p)) + p * _bend((n - k - 0.5) / (n * q))
-    z = gap * jnp.sqrt(jnp.maximum(1 + bends, 0) / ((n + 1 / 6) * p * q))
-    below = jnp.where(k < _TERMS, _summed_cdf(k, n, p), jnp.where(n * p < 1, 1, 0.5 * lax.erfc(z * -math.sqrt(0.5))))
+    return gap * jnp.sqrt(jnp.maximum(1 + bends, 0) / ((n + 1 / 6) * p * q))
+
+
+def binomial_cdf(value: jax.Array, n: jax.Array, probability: jax.Array) -> jax.Array:
+    """P(X <= value), for a whole ``value``."""
+    mirrored = probability > 0.5
+    k, p = jnp.where(mirrored, n - value - 1, value), jnp.minimum(probability, 1 - probability)
+    below = jnp.where(k < _TERMS, _summed_cdf(k, n, p), jnp.where(n * p < 1, 1, _normal_cdf(_deviate(k, n, p))))
     return jnp.where(value < 0, 0, jnp.where(value >= n, 1, jnp.clip(jnp.where(mirrored, 1 - below, below), 0, 1)))
+
+
+def _summed_quantile(z: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
+    """Count the k whose upper tail exceeds that of z. Working from that tail keeps rare events at their true rate."""
+    odds, log_none = p / (1 - p), n * jnp.log1p(-p)
+    mass, tail = jnp.exp(log_none), -jnp.expm1(log_none)
+    left, value, top = tail * (1 - 2e-6) - _normal_cdf(-z), jnp.zeros_like(z), n * odds  # the margin covers rounding
+    for k in range(_TERMS):
+        value = value + (left > 0)
+        mass = mass * (top * (1 / (k + 1)) - odds * (k / (k + 1)))
+        left = left - mass
+    return value
+
+
+def _expanded_quantile(z: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
+    """The Cornish-Fisher expansion finds the two candidates, and the deviate between them decides."""
+    mean, pq = n * p, p * (1 - p)
+    deviation = jnp.sqrt(n * pq)
+    guess = deviation * z + (1 - 2 * p) * (z * z - 1) / 6 + z * (2 * pq - 2 - z * z * (1 + 2 * pq)) / (72 * deviation)
+    k = jnp.clip(jnp.floor(mean + guess), 0, n - 1)
+    return k + (z > _deviate(k, n, p))
+
+
+def binomial_quantile(z: jax.Array, trials: jax.Array, probability: jax.Array) -> jax.Array:
+    """The binomial draw that a standard normal ``z`` stands for, as a float. NaN where the arguments are invalid."""
+    valid = (trials >= 0) & jnp.isfinite(trials) & (probability >= 0) & (probability <= 1)
+    n, p = jnp.floor(trials), jnp.minimum(probability, 1 - probability)
+    value = jnp.minimum(jnp.where(n * p < _SMALL_MEAN, _summed_quantile(z, n, p), _expanded_quantile(z, n, p)), n)
+    return jnp.where(valid, jnp.where(probability > 0.5, n - value, value), jnp.nan)
