@@ -88,7 +88,8 @@ def resample(scheme: str, stream: Stream, weights: jax.Array, total: jax.Array, 
     Slots from ``count`` on repeat the last ancestor, so padding always holds a real particle.
     """
     ends = SCHEMES[scheme](stream, weights, total, count)
-    return _owners(jnp.where(ends < count, ends, weights.size))
+    # Clipped, so that whatever an idle run of a batch holds cannot spill into its neighbour.
+    return _owners(jnp.clip(jnp.where(ends < count, ends, weights.size), 0, weights.size))
 
 
 @custom_vmap
