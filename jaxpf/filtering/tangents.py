@@ -17,12 +17,13 @@ from jax.interpreters import ad, batching, mlir
 from jaxpf.distributions import Dirac, laws
 from jaxpf.distributions.base import Composite, Distribution
 from jaxpf.distributions.noise import Noise
+from jaxpf.kernels.batching import coordinatewise
 
 
 @jax.custom_jvp
 def tangent_only(value: jax.Array) -> jax.Array:
     """Zero, with the derivative of ``value``."""
-    return jnp.zeros_like(value)
+    return jnp.where(False, value, 0)  # unlike plain zeros, mapped under vmap just when its derivative is
 
 
 tangent_only.defjvps(lambda tangent, zero, value: tangent)
@@ -97,7 +98,8 @@ class Shielded(Distribution):
         if not isinstance(self.law, Distribution):
             gated = _gated(self.law, self.observed.any() & (total != -jnp.inf))
             total = laws.observed_log_density(gated, value, self.observed)
-        return jnp.where(jnp.arange(value.size).reshape(value.shape) == jnp.argmax(self.observed), total, 0)
+        first = jnp.arange(value.size).reshape(value.shape) == jnp.argmax(self.observed)
+        return coordinatewise(jnp.where, first, total, jnp.zeros_like(total))
 
 
 def _gated(law: Any, passes: jax.Array) -> Any:

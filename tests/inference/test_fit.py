@@ -88,9 +88,9 @@ def test_a_covariance_stays_positive_definite_and_a_transition_matrix_is_free():
     space = space_of(model)
     assert [name for name, each in space.maps.items() if isinstance(each, Covariance)] == ["transition_covariance"]
     point = space.point(named(model.params))
-    for name, value in space.params(point, model.params).items():
+    for name, value in jax.jit(space.params)(point, model.params).items():
         np.testing.assert_allclose(value, model.params[name], atol=1e-6)
-    far = space.params(jax.tree.map(lambda u: u - 3, point), model.params)
+    far = jax.jit(space.params)(jax.tree.map(lambda u: u - 3, point), model.params)
     assert np.linalg.eigvalsh(far["transition_covariance"])[0] > 0 and (far["transition_matrix"] < 0).all()
 
 

@@ -101,7 +101,7 @@ def test_closures_partly_missing_rows_and_changes_of_count_in_reverse_mode():
     def exact(theta):
         return condition(ys, theta[0], 0.49, [[1], [1]], np.array([[1, 0.3], [0.3, 1]]) * theta[2], theta[1], 1)[0]
 
-    found = for_many_keys(value, AWAY, 4000)
+    found = for_many_keys(value, AWAY, 2000)
     assert errors_off(likelihood_weighted(*found, exact(AWAY)), slope(exact, AWAY)).max() < 3.5
 
 

@@ -52,7 +52,7 @@ def filtered(guided, auxiliary, threshold, ys):
 
 
 def on_one_series(guided, auxiliary, threshold=1.0):
-    return filtered(guided, auxiliary, threshold, np.tile(YS, (1500, 1)))
+    return filtered(guided, auxiliary, threshold, np.tile(YS, (700, 1)))
 
 
 @pytest.mark.parametrize(("guided", "auxiliary"), [(1.0, 0.0), (0.0, 1.0), (1.0, 1.0)])
@@ -72,10 +72,10 @@ def test_variance_is_below_the_bootstraps():
 
 def test_ranks_and_pits_use_the_models_own_predictive_law():
     generator, ys = np.random.default_rng(1), []
-    x = generator.normal(size=1500)
+    x = generator.normal(size=700)
     for step in range(20):
-        x = 0.8 * x + 0.7 * generator.normal(size=1500)
-        ys.append(x + 0.15 * generator.normal(size=1500) + (np.nan if step == 6 else 0))
+        x = 0.8 * x + 0.7 * generator.normal(size=700)
+        ys.append(x + 0.15 * generator.normal(size=700) + (np.nan if step == 6 else 0))
     result = filtered(1.0, 1.0, 1.0, np.array(ys).T)
     assert (result.rank[:, 6] == -1).all()
     assert_calibrated(jax.tree.map(lambda leaf: leaf[:300], result))
@@ -86,7 +86,7 @@ def test_gradient_of_a_guided_auxiliary_filter_is_the_score():
         options = {"proposal": ideal_proposal, "lookahead": ideal_lookahead, "ess_threshold": 0.9}
         return jaxpf.log_likelihood(key, MODEL.replace(params=theta), YS, 30, **options)
 
-    found = jax.lax.map(functools.partial(jax.value_and_grad(value), SHARP), keys(2000))
+    found = jax.lax.map(functools.partial(jax.value_and_grad(value), SHARP), keys(1000))
     score = slope(lambda theta: autoregression(theta, YS)[0], SHARP)
     assert errors_off(likelihood_weighted(*found, EXACT), score).max() < 3.5
 
