@@ -74,7 +74,7 @@ def _estimate_panels(result: Result, observations: Any, states: Any, predictions
 
 def _count(result: Result, axes: Axes, times: np.ndarray) -> None:
     count = np.asarray(result.num_particles)
-    _line(axes, times, count, color=ORANGE, drawstyle="steps-mid", label="in use", zorder=3)
+    _line(axes, times, count, color=ORANGE, linewidth=1.4, drawstyle="steps-mid", label="in use", zorder=3)
     if result.ess is not None:
         _line(axes, times, result.ess, color=GREY, linewidth=0.7, label="effective")
     trouble = np.asarray(result.log_predictive) == -np.inf
