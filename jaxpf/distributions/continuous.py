@@ -11,9 +11,9 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxpf.distributions.base import Distribution, reals
 from jaxpf.distributions.noise import Noise
+from jaxpf.kernels.batching import FEW, coordinatewise
 
 _LOG_ROOT_TAU = math.log(2 * math.pi) / 2
-_SMALL = 8  # up to this dimension, written-out arithmetic beats a call to a linear algebra library
 
 
 class Normal(Distribution):
@@ -24,18 +24,19 @@ class Normal(Distribution):
 
     def _draw(self, noise: Noise) -> jax.Array:
         loc, scale = reals(self.loc, self.scale)
-        return loc + scale * noise.normal(loc.shape)
+        return coordinatewise(lambda loc, scale, z: loc + scale * z, loc, scale, noise.normal(loc.shape))
 
-    def _standardise(self, value: Any) -> jax.Array:
-        return (reals(value)[0] - reals(self.loc)[0]) * (1 / reals(self.scale)[0])
+    def _at(self, value: Any, function: Any) -> jax.Array:
+        arguments = (reals(each)[0] for each in (value, self.loc, self.scale))
+        return coordinatewise(lambda value, loc, scale: function((value - loc) * (1 / scale), scale), *arguments)
 
     def log_prob(self, value: Any) -> jax.Array:
         """The log-density of each coordinate."""
-        return -0.5 * self._standardise(value) ** 2 - (jnp.log(reals(self.scale)[0]) + _LOG_ROOT_TAU)
+        return self._at(value, lambda z, scale: -0.5 * z**2 - (jnp.log(scale) + _LOG_ROOT_TAU))
 
     def cdf(self, value: Any) -> jax.Array:
         """The distribution function of each coordinate."""
-        return 0.5 * lax.erfc(self._standardise(value) * -math.sqrt(0.5))
+        return self._at(value, lambda z, _: 0.5 * lax.erfc(z * -math.sqrt(0.5)))
 
 
 class StudentT(Distribution):
@@ -102,14 +103,18 @@ class MultivariateNormal(Distribution):
 
     def _draw(self, noise: Noise) -> jax.Array:
         loc, covariance = self._arguments()
-        return loc + _times(jnp.linalg.cholesky(covariance), noise.normal(loc.shape))
+        return coordinatewise(jnp.add, loc, _times(jnp.linalg.cholesky(covariance), noise.normal(loc.shape)))
 
     def log_prob(self, value: Any) -> jax.Array:
         """The joint log-density: one number."""
         loc, covariance = self._arguments()
         root = jnp.linalg.cholesky(covariance)
-        z = _times(solve_triangular(root, jnp.eye(loc.size), lower=True), reals(value)[0] - loc)
-        return -0.5 * sum_coordinates(z * z) - (jnp.log(jnp.diag(root)).sum() + loc.size * _LOG_ROOT_TAU)
+        z = _times(
+            solve_triangular(root, jnp.eye(loc.size), lower=True), coordinatewise(jnp.subtract, reals(value)[0], loc)
+        )
+        return -0.5 * sum_coordinates(coordinatewise(jnp.square, z)) - (
+            jnp.log(jnp.diag(root)).sum() + loc.size * _LOG_ROOT_TAU
+        )
 
     def cdf(self, value: Any) -> jax.Array:
         """The marginal distribution function of each coordinate."""
@@ -126,14 +131,14 @@ class MultivariateNormal(Distribution):
 
 
 def _times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    if vector.size > _SMALL:
+    if vector.size > FEW:
         return jnp.matmul(matrix, vector, precision=lax.Precision.HIGHEST)
-    return sum((matrix[:, k] * vector[k] for k in range(1, vector.size)), matrix[:, 0] * vector[0])
+    return jnp.stack([sum_coordinates(coordinatewise(jnp.multiply, row, vector)) for row in matrix])
 
 
 def sum_coordinates(values: jax.Array) -> jax.Array:
     """``values.sum()``, written out when they are few so that it fuses with its neighbours."""
-    if values.size > _SMALL:
+    if values.size > FEW:
         return values.sum()
-    flat = values.ravel()
-    return sum((flat[k] for k in range(1, flat.size)), flat[0])
+    first, *rest = jnp.unstack(values.ravel())
+    return sum(rest, first)

@@ -11,6 +11,7 @@ from jaxpf.distributions.composite import Joint
 from jaxpf.distributions.continuous import MultivariateNormal, sum_coordinates
 from jaxpf.distributions.discrete import INVALID
 from jaxpf.distributions.noise import KeyNoise, Noise
+from jaxpf.kernels.batching import coordinatewise
 
 
 def as_law(law: Any) -> Any:
@@ -79,5 +80,5 @@ def observed_log_density(law: Any, value: jax.Array, observed: jax.Array) -> jax
         return law._marginal(value, observed).log_prob(value)
     (terms,) = reals(law.log_prob(value))
     if terms.shape == value.shape:
-        return sum_coordinates(jnp.where(observed, terms, 0))
+        return sum_coordinates(coordinatewise(jnp.where, observed, terms, jnp.zeros((), terms.dtype)))
     return jnp.where(observed.all(), terms.sum(), jnp.where(observed.any(), jnp.nan, 0))

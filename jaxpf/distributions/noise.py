@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 
 from jaxpf.kernels.batching import own_column
 from jaxpf.kernels.random import Stream
@@ -86,4 +87,7 @@ class ParticleNoise:
 
     def _share(self, draw: Any, shape: Shape, turn: Any) -> jax.Array:
         rows = math.prod(shape)
-        return own_column(jnp.reshape(draw(rows, self.size, turn * rows), (*shape, self.size)), self.index)
+        table = draw(rows, self.size, turn * rows)
+        if isinstance(turn, int):  # a gradient stores a step's noise, but not that of a loop within the step
+            table = checkpoint_name(table, "drawn")
+        return own_column(jnp.reshape(table, (*shape, self.size)), self.index)

@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxpf.distributions.base import Distribution, reals
 from jaxpf.distributions.noise import Noise
+from jaxpf.kernels.batching import FEW
 from jaxpf.records import static
 
 
@@ -46,7 +47,7 @@ class EulerMaruyama(Distribution):
             raise ValueError(f"substeps must be a Python int of at least 1, not {self.substeps!r}.")
         start, unravel = ravel_pytree(jax.tree.map(lambda leaf: reals(leaf)[0], self.start))
         dt = reals(self.duration)[0] / self.substeps
-        apart = start.size <= 8  # a few coordinates run faster as arrays of their own
+        apart = start.size <= FEW
 
         def vector(value: Any) -> jax.Array:
             return jnp.broadcast_to(ravel_pytree(value)[0], start.shape)
@@ -56,7 +57,10 @@ class EulerMaruyama(Distribution):
             spread = vector(self.diffusion(state) if callable(self.diffusion) else self.diffusion)
             terms = (x, vector(self.drift(state)), spread, noise.normal(start.shape, turn))
             if apart:
-                return [x + dt * f + jnp.sqrt(dt) * g * e for x, f, g, e in zip(*terms, strict=True)], None
+                return [
+                    x + dt * f + jnp.sqrt(dt) * g * e
+                    for x, f, g, e in zip(x, *map(jnp.unstack, terms[1:]), strict=True)
+                ], None
             return x + dt * terms[1] + jnp.sqrt(dt) * spread * terms[3], None
 
         end, _ = lax.scan(substep, list(start) if apart else start, jnp.arange(self.substeps))

@@ -42,7 +42,7 @@ def mean_error(cloud: Cloud, mean: Any, number: jax.Array) -> Any:
     def error(leaf: jax.Array, centre: jax.Array) -> jax.Array:
         return jnp.sqrt(_squared_family_sums(cloud.normalised * (leaf - centre[..., None]), labels))
 
-    return jax.tree.map(error, cloud.slots.particles, mean)
+    return jax.tree.map(error, cloud.particles, mean)
 
 
 def coalescence(cloud: Cloud) -> jax.Array:

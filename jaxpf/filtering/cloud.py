@@ -6,11 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxpf.kernels.batching import apart, together
+
 
 class Slots(NamedTuple):
     """Arrays with an entry for each slot along their last axis."""
 
     particles: Any
+    """With short vectors split into their coordinates."""
     log_weights: jax.Array
     """Unnormalised, and minus infinity in padding."""
     weights: jax.Array
@@ -28,6 +31,11 @@ class Cloud(NamedTuple):
     """The sum of ``weights``."""
     log_total: jax.Array
     """The log of the sum of ``exp(log_weights)``."""
+
+    @property
+    def particles(self) -> Any:
+        """The particles, as a pytree like the state."""
+        return together(self.slots.particles)
 
     @property
     def normalised(self) -> jax.Array:
@@ -71,4 +79,4 @@ def weighted(particles: Any, log_weights: jax.Array, top: jax.Array, count: jax.
     top = lax.stop_gradient(top)
     weights = jnp.exp(log_weights - top)
     total = weights.sum()
-    return Cloud(Slots(particles, log_weights, weights, families), count, total, top + jnp.log(total))
+    return Cloud(Slots(apart(particles), log_weights, weights, families), count, total, top + jnp.log(total))

@@ -1,11 +1,13 @@
 """From one weighted cloud to the next: resample, propagate, weigh."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 
 from jaxpf.distributions import laws
 from jaxpf.distributions.continuous import sum_coordinates
@@ -15,7 +17,7 @@ from jaxpf.filtering.cloud import Cloud, weighted
 from jaxpf.filtering.probe import Form
 from jaxpf.filtering.setup import Setup
 from jaxpf.filtering.tangents import scored_draw, tangent_only
-from jaxpf.kernels.batching import each, select, take
+from jaxpf.kernels.batching import coordinatewise, each, select, take
 from jaxpf.kernels.random import Stream, real_dtype
 from jaxpf.kernels.resampling import resample
 from jaxpf.model import Step
@@ -93,7 +95,7 @@ def _select(setup: Setup, stream: Stream, cloud: Cloud, count: jax.Array, y: jax
     guide, chosen_by = None, lax.stop_gradient(cloud)
     if options.lookahead is not None:
         look = each(lambda x: options.lookahead(setup.model.params, x, y, step))  # type: ignore[misc]
-        guide = lax.stop_gradient(look(cloud.slots.particles)).reshape(-1, slot.size).sum(0)
+        guide = lax.stop_gradient(look(cloud.particles)).reshape(-1, slot.size).sum(0)
         guide = jnp.where(jnp.isnan(guide) | (guide == jnp.inf) | jnp.isnan(y).any(), 0, guide)
         guide = jnp.where((chosen_by.log_normalised + guide).max() > -jnp.inf, guide, 0)
         tilted = chosen_by.log_normalised + guide
@@ -106,7 +108,7 @@ def _select(setup: Setup, stream: Stream, cloud: Cloud, count: jax.Array, y: jax
         due = (count != cloud.count) | (chosen_by.ess < setup.ess_threshold * count) | (setup.ess_threshold >= 1)
         ancestors = jnp.where(due, ancestors, jnp.minimum(slot, count - 1))
         prior = jnp.where(due, prior, lax.stop_gradient(cloud.log_normalised))
-    return ancestors, jnp.where(slot < count, prior, -jnp.inf)
+    return checkpoint_name(ancestors, "drawn"), jnp.where(slot < count, prior, -jnp.inf)
 
 
 def _propagate(setup: Setup, x: Any, y: jax.Array, step: Step, noise: Noise, route: str | None) -> tuple[Any, Any]:
@@ -124,7 +126,7 @@ def _propagate(setup: Setup, x: Any, y: jax.Array, step: Step, noise: Noise, rou
 
 
 def _is_invalid(x: Any) -> jax.Array:
-    flags = [sum_coordinates(laws.is_invalid(leaf)).astype(bool) for leaf in jax.tree.leaves(x)]
+    flags = [sum_coordinates(coordinatewise(laws.is_invalid, leaf)).astype(bool) for leaf in jax.tree.leaves(x)]
     return sum(flags[1:], flags[0])
 
 
@@ -147,19 +149,27 @@ def move(
     capacity = cloud.slots.weights.size
     live = jnp.arange(capacity) < count
     ancestors, prior = _select(setup, stream, cloud, count, y, step)
-    parents = take(cloud.slots.particles, ancestors)
+    parents = take(cloud.particles, ancestors)
     if route is not None:
         prior = prior + lax.stop_gradient(setup.discount) * take(tangent_only(cloud.log_normalised), ancestors)
 
     def propagate(x: Any, noise: Noise) -> tuple[Any, jax.Array, jax.Array]:
         new, factor = _propagate(setup, x, y, step, noise, route)
         broken = _is_invalid(new)
-        kept = jax.tree.map(lambda old: jnp.where(laws.is_invalid(old), jnp.zeros_like(old), old), x)
-        return select(broken, kept, as_state(form, new)), factor, broken
+
+        def mended(old: jax.Array, new: jax.Array) -> jax.Array:
+            return jnp.where(broken, jnp.where(laws.is_invalid(old), jnp.zeros_like(old), old), new)
+
+        return jax.tree.map(functools.partial(coordinatewise, mended), x, as_state(form, new)), factor, broken
 
     particles, factor, broken = map_with_noise(propagate, stream.fork(PROPAGATE), parents, capacity)
     if route is not None:  # padding copies a live particle, so its gradient is finite wherever that one's is
-        particles = jax.tree.map(lambda leaf: jnp.where(live, leaf, lax.stop_gradient(leaf[..., :1])), particles)
+        copies = lax.stop_gradient(jax.tree.map(lambda leaf: leaf[..., 0], particles))
+        particles = each(
+            lambda x, live: jax.tree.map(
+                functools.partial(coordinatewise, functools.partial(jnp.where, live)), x, copies
+            )
+        )(particles, live)
     likelihood = map_with_noise(
         lambda x, noise: _log_likelihood(setup, form, x, y, step, None if route is None else noise),
         stream.fork(FILL),

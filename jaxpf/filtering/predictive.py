@@ -43,7 +43,7 @@ def assess(setup: Setup, form: Form, stream: Stream, before: Cloud, moved: Moved
     options, draws, stream = setup.options, setup.controller.draws, stream.fork(ASSESS)
     capacity, coordinates = moved.prior.size, math.prod(y.shape)
     guided = options.proposal is not None or options.lookahead is not None
-    particles, weights = moved.cloud.slots.particles, jnp.exp(moved.prior)
+    particles, weights = moved.cloud.particles, jnp.exp(moved.prior)
     even = options.always_resample and not guided
     if even:
         weights = jnp.where(jnp.arange(capacity) < moved.cloud.count, 1 / moved.cloud.count, 0)
@@ -52,7 +52,7 @@ def assess(setup: Setup, form: Form, stream: Stream, before: Cloud, moved: Moved
         def blind(x: Any, noise: Any) -> Any:
             return as_state(form, laws.draw(setup.model.transition(setup.model.params, x, step), noise))
 
-        particles = map_with_noise(blind, stream.fork(0), before.slots.particles, capacity)
+        particles = map_with_noise(blind, stream.fork(0), before.particles, capacity)
         weights = before.masked().normalised
 
     def imagine(particles: Any, size: int, branch: int) -> jax.Array:

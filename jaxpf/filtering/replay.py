@@ -55,6 +55,8 @@ def replay(setup: Setup, form: Form, key: jax.Array, data: Data, counts: jax.Arr
     rows = lax.stop_gradient(data.observations)
     complete = jnp.nan_to_num(rows[jnp.argmin(jnp.isnan(rows).reshape(steps, -1).sum(1))], nan=1)
 
+    # The way back keeps a step's random draws, and redoes its arithmetic: that is cheaper than storing it.
+    @functools.partial(jax.checkpoint, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names("drawn"))
     def one_step(cloud: Cloud, position: jax.Array) -> tuple[Cloud, Records]:
         y, step = data.at(position)
         moved = move(_guarded(setup, y, complete), form, Stream(key, position), cloud, counts[position], y, step, route)

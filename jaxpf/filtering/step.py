@@ -154,7 +154,7 @@ def filter_step(setup: Setup, form: Form, carry: Carry, data: Data) -> tuple[Car
             pit=_flat(pit),
             log_predictive=moved.log_predictive,
             ess=summary["ess"],
-            particles=moved.cloud.slots.particles,
+            particles=moved.cloud.particles,
             weights=moved.cloud.normalised,
             variance=summary["variance"],
             mean_error=summary.get("mean_error"),
@@ -167,7 +167,7 @@ def filter_step(setup: Setup, form: Form, carry: Carry, data: Data) -> tuple[Car
     if controller.watch is not None:
         record["unexplained"] = jnp.asarray(order.unexplained, bool)
     if setup.options.history:
-        record["history"] = (moved.cloud.slots.particles, moved.cloud.log_normalised, moved.ancestors)
+        record["history"] = (moved.cloud.particles, moved.cloud.log_normalised, moved.ancestors)
 
     cloud, count, accepted, first = moved.cloud, order.count, jnp.array(True), (seen.rank, seen.pit)
     if redo is not None:

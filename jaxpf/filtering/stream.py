@@ -56,7 +56,7 @@ class FilterState(Record):
     @property
     def particles(self) -> Any:
         """The present particles along the first axis, padded to the largest capacity."""
-        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), self._carry.current.slots.particles)
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), self._carry.current.particles)
 
     @property
     def weights(self) -> jax.Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxpf.filtering import ancestry
 from jaxpf.filtering.cloud import Cloud
 from jaxpf.filtering.setup import Setup
-from jaxpf.kernels.batching import each
+from jaxpf.kernels.batching import each, together
 from jaxpf.model import Step
 
 
@@ -26,7 +26,7 @@ def moments(cloud: Cloud) -> tuple[Any, Any]:
         return jnp.maximum(_average(cloud, offset * offset) - _average(cloud, offset) ** 2, 0)
 
     mean = jax.tree.map(lambda leaf: _average(cloud, leaf), cloud.slots.particles)
-    return mean, jax.tree.map(variance, cloud.slots.particles, mean)
+    return together(mean), together(jax.tree.map(variance, cloud.slots.particles, mean))
 
 
 def weighted_quantiles(values: jax.Array, weights: jax.Array, levels: tuple[float, ...]) -> jax.Array:
@@ -40,7 +40,7 @@ def weighted_quantiles(values: jax.Array, weights: jax.Array, levels: tuple[floa
 
 def summarise(setup: Setup, cloud: Cloud, step: Step) -> dict[str, Any]:
     """Every summary that the options allow. The compiler drops those that nothing reads."""
-    options, particles = setup.options, cloud.slots.particles
+    options, particles = setup.options, cloud.particles
     mean, variance = moments(cloud)
     summary = {"mean": mean, "variance": variance, "ess": cloud.ess}
     if options.expectation is not None:

@@ -9,6 +9,11 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 
+FEW = 8
+"""A vector of up to this many coordinates is handled as that many arrays of particles. XLA would otherwise store it with
+the coordinates innermost, where a CPU cannot vectorise over particles."""
+
+
 @custom_vmap
 def batch_max(value: jax.Array) -> jax.Array:
     """Return the scalar ``value``; under ``vmap``, its maximum over the batch, as an unmapped value.
@@ -34,12 +39,51 @@ def own_column(table: jax.Array, index: jax.Array) -> jax.Array:
 def _all_columns(size: int, mapped: list[bool], table: jax.Array, index: jax.Array) -> tuple[jax.Array, bool]:
     if mapped[0]:
         return jax.vmap(lambda t, i: t[..., i], in_axes=(0, 0 if mapped[1] else None))(table, index), True
-    return jnp.moveaxis(table, -1, 0), True
+    return jnp.stack(list(table), 1) if _is_short(table.shape[:-1]) else jnp.moveaxis(table, -1, 0), True
+
+
+def _is_short(shape: tuple[int, ...]) -> bool:
+    return len(shape) == 1 and 0 < shape[0] <= FEW
+
+
+def coordinatewise(function: Callable[..., jax.Array], *arrays: jax.Array) -> jax.Array:
+    """An elementwise ``function`` of arrays that broadcast, written out for each coordinate of a short vector."""
+    shape = jnp.broadcast_shapes(*map(jnp.shape, arrays))
+    if not _is_short(shape):
+        return function(*arrays)
+    columns = [jnp.unstack(jnp.broadcast_to(a, shape)) if jnp.ndim(a) else shape[0] * [a] for a in arrays]
+    return jnp.stack([function(*values) for values in zip(*columns, strict=True)])
+
+
+class _Rows(tuple[jax.Array, ...]):
+    """The coordinates of a short vector."""
+
+
+jax.tree_util.register_pytree_node(_Rows, lambda rows: (tuple(rows), None), lambda _, rows: _Rows(rows))
+
+
+def apart(tree: Any, particle_axes: int = 1) -> Any:
+    """The tree with each short vector split into its coordinates."""
+
+    def split(leaf: Any) -> Any:
+        return _Rows(jnp.unstack(leaf)) if _is_short(jnp.shape(leaf)[: jnp.ndim(leaf) - particle_axes]) else leaf
+
+    return jax.tree.map(split, tree)
+
+
+def together(tree: Any) -> Any:
+    """The inverse of ``apart``. The compiler cancels the two where they meet."""
+
+    def is_rows(node: Any) -> bool:
+        return isinstance(node, _Rows)
+
+    return jax.tree.map(lambda node: jnp.stack(node) if is_rows(node) else node, tree, is_leaf=is_rows)
 
 
 def each(function: Callable[..., Any]) -> Callable[..., Any]:
     """Map a function of one particle over the last axis of its arguments."""
-    return jax.vmap(function, in_axes=-1, out_axes=-1)
+    mapped = jax.vmap(lambda arguments: apart(function(*together(arguments)), 0), in_axes=-1, out_axes=-1)
+    return lambda *arguments: together(mapped(apart(arguments)))
 
 
 def select(condition: Any, chosen: Any, other: Any) -> Any:
@@ -50,7 +94,7 @@ def select(condition: Any, chosen: Any, other: Any) -> Any:
 def take(tree: Any, indices: jax.Array) -> Any:
     """Gather particles by indices that are known to be in range."""
     unsigned = indices.astype(jnp.uint32)  # spares the wrap-around of negative indices
-    return jax.tree.map(lambda leaf: leaf.at[..., unsigned].get(mode="promise_in_bounds"), tree)
+    return together(jax.tree.map(lambda leaf: leaf.at[..., unsigned].get(mode="promise_in_bounds"), apart(tree)))
 
 
 def materialise(function: Callable[[], Any]) -> Any:

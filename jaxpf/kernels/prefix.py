@@ -6,6 +6,8 @@ import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
 
+from jaxpf.kernels.batching import materialise
+
 WIDTH = 16
 """Capacities are multiples of this."""
 
@@ -32,7 +34,7 @@ def sequential_sum(values: jax.Array) -> jax.Array:
 @sequential_sum.def_vmap
 def _end_to_end(size: int, mapped: list[bool], values: jax.Array) -> tuple[jax.Array, bool]:
     # Integers wrap around without loss, so a batch is one long sum, less what came before each row.
-    sums = sequential_sum(values.ravel()).reshape(values.shape)
+    sums = sequential_sum(materialise(lambda: values).ravel()).reshape(values.shape)
     return sums - jnp.pad(sums[:-1, -1:], ((1, 0), (0, 0))), True
 
 
