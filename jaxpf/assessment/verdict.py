@@ -75,17 +75,25 @@ def judge(rank: Any, draws: int, pit: Any, ess: Any, unexplained: Any, failed_at
             return Verdict("too little data to say", f"{size} observations, where {FEWEST} are needed.", p_value)
         return Verdict("calibrated", f"the {name} look uniform and independent (p = {p_value:.2g}).", p_value)
 
-    finding = f"the {name} {fault} (p = {p_value:.2g})"
+    finding = f"the {name} {fault} ({f'p = {p_value:.2g}' if p_value > 1e-12 else 'p < 1e-12'})"
     if failed_at > 0:
         finding = f"no particle could explain the observation at step {failed_at}"
     if ess is None:
         return Verdict("too little data to say", f'{finding}. Keep "ess" to learn why.', p_value)
-    low = float(np.quantile(np.asarray(ess)[observed], 0.1))
+    extreme = (np.minimum(series, 1 - series) < 1e-2).any(axis=1) if pit is not None else np.zeros(len(series), bool)
+    low = _scarce_ess(np.asarray(ess), observed, extreme)
     if low >= AMPLE_ESS:
-        reason = f"{finding}, although nine steps in ten had {low:,.0f} effective particles or more."
+        reason = f"{finding}, although the effective sample size seldom fell below {low:,.0f}."
         return Verdict("the model does not fit", reason, p_value)
-    reason = f"{finding}, and one step in ten had {low:.1f} effective particles or fewer. If more do not help, suspect the model."
+    reason = f"{finding}, and the effective sample size often fell to {low:.1f}. If more particles do not help, suspect the model."
     return Verdict("too few particles", reason, p_value)
+
+
+def _scarce_ess(ess: np.ndarray, observed: np.ndarray, extreme: np.ndarray) -> float:
+    """The ESS of the worst tenth of steps, or the least in the steps before a typical extreme one if that is lower."""
+    calm = np.pad(np.where(extreme, np.inf, ess), (10, 0), constant_values=np.inf)
+    before = [calm[step : step + 10].min() for step in np.flatnonzero(extreme)]
+    return float(min(np.quantile(ess[observed], 0.1), np.median(before) if before else np.inf))
 
 
 def _too_many(steps: np.ndarray, size: int) -> bool:

@@ -149,7 +149,7 @@ def move(
     capacity = cloud.slots.weights.size
     live = jnp.arange(capacity) < count
     ancestors, prior = _select(setup, stream, cloud, count, y, step)
-    parents = take(cloud.particles, ancestors)
+    parents = take(cloud.particles, ancestors, differentiable=route is not None)
     if route is not None:
         prior = prior + lax.stop_gradient(setup.discount) * take(tangent_only(cloud.log_normalised), ancestors)
 

@@ -91,10 +91,25 @@ def select(condition: Any, chosen: Any, other: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
-def take(tree: Any, indices: jax.Array) -> Any:
-    """Gather particles by indices that are known to be in range."""
-    unsigned = indices.astype(jnp.uint32)  # spares the wrap-around of negative indices
-    return together(jax.tree.map(lambda leaf: leaf.at[..., unsigned].get(mode="promise_in_bounds"), apart(tree)))
+def _gather(leaf: jax.Array, indices: jax.Array) -> jax.Array:
+    return leaf.at[..., indices.astype(jnp.uint32)].get(mode="promise_in_bounds")  # unsigned: no wrap-around to check
+
+
+_flat_gather = custom_vmap(_gather)
+
+
+@_flat_gather.def_vmap
+def _gather_end_to_end(size: int, mapped: list[bool], leaf: jax.Array, indices: jax.Array) -> tuple[jax.Array, bool]:
+    if not all(mapped) or leaf.ndim != 2 or leaf.size >= 2**31:
+        return jax.vmap(_gather, tuple(0 if flag else None for flag in mapped))(leaf, indices), True
+    places = materialise(lambda: indices + leaf.shape[1] * jnp.arange(size, dtype=indices.dtype)[:, None])
+    return materialise(lambda: _flat_gather(leaf.ravel(), places.ravel())).reshape(indices.shape), True
+
+
+def take(tree: Any, indices: jax.Array, differentiable: bool = True) -> Any:
+    """Gather particles by indices that are known to be in range. Without a derivative, a batch goes faster."""
+    gather = _gather if differentiable else _flat_gather
+    return together(jax.tree.map(lambda leaf: gather(leaf, indices), apart(tree)))
 
 
 def materialise(function: Callable[[], Any]) -> Any:

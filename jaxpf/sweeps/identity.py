@@ -1,5 +1,6 @@
 """What makes two sweeps the same sweep."""
 
+import functools
 import hashlib
 import importlib.metadata
 from typing import Any
@@ -13,6 +14,7 @@ from jaxpf.sweeps.job import Job
 from jaxpf.sweeps.plan import one_run
 
 
+@functools.cache
 def versions() -> dict[str, str]:
     """Of the libraries that the numbers depend on."""
     return {"jaxpf": jaxpf.__version__} | {
