@@ -66,8 +66,8 @@ def judge(rank: Any, draws: int, pit: Any, ess: Any, unexplained: Any, failed_at
     if _too_many(stubborn, size):
         steps = ", ".join(str(step + 1) for step in stubborn[:5]) + (", ..." if len(stubborn) > 5 else "")
         reason = (
-            f"more particles did not explain {len(stubborn)} of {size} observations (step {steps}), so the model is the "
-            "likely cause. Look for outliers, or a noise level that is set too low."
+            f"more particles did not explain {len(stubborn)} of {size} observations (step {steps}), so the "
+            "model is the likely cause. Look for outliers, or a noise level that is set too low."
         )
         return Verdict("the model does not fit", reason, p_value)
     if failed_at < 0 and p_value >= LEVEL:
@@ -85,11 +85,11 @@ def judge(rank: Any, draws: int, pit: Any, ess: Any, unexplained: Any, failed_at
     if low >= AMPLE_ESS:
         reason = f"{finding}, although the effective sample size seldom fell below {low:,.0f}."
         return Verdict("the model does not fit", reason, p_value)
-    reason = f"{finding}, and the effective sample size often fell to {low:.1f}. If more particles do not help, suspect the model."
+    reason = f"{finding}, and the effective sample size often fell to {low:.1f}. If more do not help, doubt the model."
     return Verdict("too few particles", reason, p_value)
 
 
-def _scarce_ess(ess: np.ndarray, observed: np.ndarray, extreme: np.ndarray) -> float:
+def _scarce_ess(ess: np.ndarray, observed: Any, extreme: np.ndarray) -> float:
     """The ESS of the worst tenth of steps, or the least in the steps before a typical extreme one if that is lower."""
     calm = np.pad(np.where(extreme, np.inf, ess), (10, 0), constant_values=np.inf)
     before = [calm[step : step + 10].min() for step in np.flatnonzero(extreme)]

@@ -82,8 +82,10 @@ class Auto(Controller, kw_only=True):
         """Nothing seen, and enough savings for two retries of one step."""
         return _State(*map(jnp.asarray, (0.0, 0.0, 0.0, _SAVINGS, 0.0)))
 
-    def _base(self, efficiency: jax.Array) -> jax.Array:
-        return jnp.minimum(self.accuracy * jnp.maximum(_BASE, _TYPICAL_ESS * jnp.exp(-efficiency)), self.maximum)
+    def _count(self, efficiency: jax.Array, factor: Any = 1.0) -> jax.Array:
+        """The least count times a power of two: that fills a rung of the ladder, and seldom changes it."""
+        wanted = factor * jnp.maximum(1, _TYPICAL_ESS / _BASE * jnp.exp(-efficiency))
+        return jnp.minimum(self.accuracy * _BASE * 2 ** jnp.round(jnp.log2(wanted)), self.maximum)
 
     def watch(self, state: _State, evidence: Evidence) -> tuple[_State, Order]:
         """Retry the step, or accept it and choose the next count."""
@@ -91,13 +93,13 @@ class Auto(Controller, kw_only=True):
         surprised = (tail < _SURPRISE) & (evidence.ess < _EXPLAINED) | (evidence.log_predictive == -jnp.inf)
         larger = jnp.minimum(evidence.count * _GROWTH, self.maximum)
         back = jnp.minimum(_FIRST_BACK + _FURTHER_BACK * evidence.attempt, jnp.minimum(evidence.number, self.depth))
-        spent = state.spent + back * (larger / self._base(state.efficiency))
+        spent = state.spent + back * (larger / self._count(state.efficiency))
         retry = surprised & (larger > evidence.count) & (spent <= state.savings) & self.retries
 
         # A surprise or a gap says nothing of what is typical. Nor does a step whose count was raised by retries.
         ordinary = ~surprised & ~jnp.isnan(evidence.observation).all()
         rate = ordinary / jnp.minimum(state.seen + 1, _MEMORY)
-        spread = _log_spread(evidence.variance)
+        spread = _log_spread(evidence)
         efficiency = state.efficiency + rate * (jnp.log(evidence.ess / evidence.count) - state.efficiency)
         typical = state.spread + rate * (spread - state.spread)
         factor = jnp.clip(jnp.exp(_SPREAD_POWER * (spread - typical)), 1, _SPREAD_RANGE)
@@ -108,7 +110,7 @@ class Auto(Controller, kw_only=True):
         accepted = _State(state.seen + ordinary, typical, efficiency, savings, jnp.zeros_like(spent))
         state = jax.tree.map(lambda a, b: jnp.where(retry, a, b), state._replace(spent=spent), accepted)
         unexplained = (evidence.attempt > 0) & ((tail < _SURPRISE / 10) | (evidence.log_predictive == -jnp.inf))
-        return state, Order(jnp.where(retry, larger, self._base(efficiency) * factor), back * retry, unexplained)
+        return state, Order(jnp.where(retry, larger, self._count(efficiency, factor)), back * retry, unexplained)
 
 
 def _tail_probability(evidence: Evidence) -> jax.Array:
@@ -124,7 +126,13 @@ def _tail_probability(evidence: Evidence) -> jax.Array:
     return jnp.where(observed, tails, 1).min() * jnp.maximum(observed.sum(), 1)
 
 
-def _log_spread(variance: Any) -> jax.Array:
+def _log_spread(evidence: Evidence) -> jax.Array:
     """The mean log-variance over the state's coordinates, whose changes do not depend on their units."""
-    flat = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(variance)])
-    return jnp.log(jnp.maximum(flat, 1e-30)).sum() / jnp.maximum((flat > 0).sum(), 1)
+
+    def floored(variance: jax.Array, particles: jax.Array) -> jax.Array:
+        # A coordinate without noise has a variance of mere rounding, whose log would swing wildly.
+        real = jnp.issubdtype(particles.dtype, jnp.floating)
+        return jnp.ravel(variance + ((1e-5 * particles[..., 0]) ** 2 + 1e-30 if real else 1 / 12))
+
+    leaves = jax.tree.leaves(jax.tree.map(floored, evidence.variance, evidence.particles))
+    return jnp.log(jnp.concatenate(leaves)).mean()

@@ -20,7 +20,7 @@ class Block(NamedTuple):
     """The statistic B, NaN in padding and missing coordinates. None if the model has no cdf."""
     length: jax.Array
     """The number of rows in use."""
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
     """The current number of particles."""
     number: jax.Array
     """The number of the block's last step."""
@@ -41,7 +41,7 @@ class Evidence(NamedTuple):
     """One attempt at one step. Particles lie along the last axis; those with a weight of 0 may be padding."""
 
     number: jax.Array
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
     attempt: jax.Array
     """0 at first, and 1 more after each retry of this step."""
     observation: jax.Array

@@ -49,7 +49,7 @@ class Poisson(Distribution):
 
 
 def _log_poisson(count: jax.Array, rate: jax.Array) -> jax.Array:
-    """Centred on ``rate = count``: the textbook form subtracts numbers near ``count * log(count)``, and loses digits."""
+    """Centred on ``rate = count``: the usual form subtracts numbers near ``count * log(count)``, and loses digits."""
     size = jnp.maximum(count, 1)
     series = -0.5 * jnp.log(2 * jnp.pi * size) - 1 / (12 * size) + 1 / (360 * size**3) - 1 / (1260 * size**5)
     peak = jnp.where(size < 16, size * jnp.log(size) - size - special.gammaln(size + 1), series)

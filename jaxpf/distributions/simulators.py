@@ -63,5 +63,6 @@ class EulerMaruyama(Distribution):
                 ], None
             return x + dt * terms[1] + jnp.sqrt(dt) * spread * terms[3], None
 
-        end, _ = lax.scan(substep, list(start) if apart else start, jnp.arange(self.substeps))
+        first: Any = list(start) if apart else start
+        end, _ = lax.scan(substep, first, jnp.arange(self.substeps))
         return unravel(jnp.stack(end) if apart else end)

@@ -26,7 +26,7 @@ class Cloud(NamedTuple):
     """The particles of one moment, with the weights of that same moment."""
 
     slots: Slots
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
     total: jax.Array
     """The sum of ``weights``."""
     log_total: jax.Array

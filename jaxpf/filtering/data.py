@@ -22,7 +22,7 @@ class Data(NamedTuple):
     inputs: Any = None
 
     def at(self, position: jax.Array) -> tuple[Any, Step]:
-        """The observation and ``Step`` that follow ``position`` steps. Rows wrap around, so a stream needs only a few."""
+        """The observation and ``Step`` that follow ``position`` steps. Rows wrap around, so a stream needs few."""
 
         def pick(leaf: jax.Array) -> jax.Array:
             return lax.dynamic_index_in_dim(leaf, position.astype(jnp.uint32) % len(leaf), keepdims=False)
@@ -70,7 +70,7 @@ def as_numbers(name: str, value: Any) -> Any:
         if hasattr(value, "iloc"):
             return value.to_numpy(dtype=np.float64, na_value=np.nan)
         if np.ma.isMaskedArray(value):
-            return value.astype(np.float64).filled(np.nan)
+            return np.ma.filled(value.astype(np.float64), np.nan)
         return np.asarray(value, np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of numbers with one row for each step ({error}).") from None

@@ -45,8 +45,8 @@ def marker(function: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
     """
     traced, outputs = jax.make_jaxpr(function, return_shape=True)(*arguments)
     constants = [SMOOTH * (isinstance(value, jax.core.Tracer) and is_real(value)) for value in traced.consts]
-    return lambda *marks: jax.tree.structure(outputs).unflatten(
-        _follow(traced.jaxpr, jax.tree.leaves(marks), constants)
+    return lambda *marks: jax.tree.unflatten(
+        jax.tree.structure(outputs), _follow(traced.jaxpr, jax.tree.leaves(marks), constants)
     )
 
 

@@ -85,7 +85,7 @@ class Result(Record):
     def _require_one_run(self, what: str) -> None:
         if np.ndim(self.num_particles) != 1 or checks.is_traced(self):
             raise ValueError(
-                f"{what} needs one whole run, outside jit. Pick one from a batch with jax.tree.map(lambda a: a[i], result)."
+                f"{what} needs one run, outside jit. Pick from a batch with jax.tree.map(lambda a: a[i], result)."
             )
 
     @property

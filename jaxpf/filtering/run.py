@@ -63,15 +63,15 @@ def _derivative(form: Form, primals: Any, tangents: Any) -> Any:
     """Differentiate by just the arguments that vary: others may be thresholds, or sit where a slope is infinite."""
     (leaves, structure), directions = jax.tree.flatten(primals), jax.tree.leaves(tangents)
     flags = [is_real(leaf) and not isinstance(d, SymbolicZero) for leaf, d in zip(leaves, directions, strict=True)]
-    varied_setup, _, varied_data = structure.unflatten(flags)
+    varied_setup, _, varied_data = jax.tree.unflatten(structure, flags)
     route = choose_route(primals[0], form, primals[2], varied_setup.model.params, varied_data)
     if route == "refused":
         raise ValueError(JUMPS)
 
     def of_varied(*values: Any) -> Records:
         rest = iter(values)
-        arguments = structure.unflatten(
-            [next(rest) if flag else leaf for flag, leaf in zip(flags, leaves, strict=True)]
+        arguments = jax.tree.unflatten(
+            structure, [next(rest) if flag else leaf for flag, leaf in zip(flags, leaves, strict=True)]
         )
         return _differentiable(form, route, *arguments)
 

@@ -48,10 +48,10 @@ class Carry(NamedTuple):
 
     key: jax.Array
     done: jax.Array
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
     """For the next step."""
-    cloud: Cloud
-    """With retries, a ring of the last ``depth + 1`` clouds along a leading axis."""
+    cloud: Any
+    """A ``Cloud``; with retries, a ring of the last ``depth + 1`` clouds along a leading axis."""
     control: Any
     window: Window | None
     redo: Redo | None
@@ -85,7 +85,7 @@ def _definite(tree: Any) -> Any:
 
 
 def _like(new: Any, old: Any) -> Any:
-    if jax.tree.structure(new) != jax.tree.structure(old):
+    if len({jax.tree.structure(new), jax.tree.structure(old)}) > 1:
         raise TypeError("A controller must return a state of the same structure as its init() gives.")
     if any(jnp.result_type(a, b).kind != b.dtype.kind for a, b in zip(*map(jax.tree.leaves, (new, old)), strict=True)):
         raise TypeError("A controller's state turns from integers into floats. Start it as a float in init().")
@@ -163,7 +163,11 @@ def filter_step(setup: Setup, form: Form, carry: Carry, data: Data) -> tuple[Car
         control = _like(control, carry.control)
         order = order._replace(count=_bounded(order.count, controller.minimum, controller.maximum, carry.count))
 
-    record = {"num_particles": carry.count, "log_predictive": moved.log_predictive, "invalid": moved.invalid}
+    record: dict[str, Any] = {
+        "num_particles": carry.count,
+        "log_predictive": moved.log_predictive,
+        "invalid": moved.invalid,
+    }
     if controller.watch is not None:
         record["unexplained"] = jnp.asarray(order.unexplained, bool)
     if setup.options.history:
@@ -189,8 +193,8 @@ def filter_step(setup: Setup, form: Form, carry: Carry, data: Data) -> tuple[Car
 
     window = carry.window
     if window is not None:
-        rows = _flat((first[0], None if pit is None else first[1]))
-        ranks, pits = _put((window.ranks, window.pits), rows, window.filled)
+        seen_now = _flat((first[0], None if pit is None else first[1]))
+        ranks, pits = _put((window.ranks, window.pits), seen_now, window.filled)
         window = Window(ranks, pits, window.filled + (accepted & ~jnp.isnan(y).all()), window.length)
     return Carry(carry.key, carry.done + accepted, count, cloud, control, window, redo), record
 

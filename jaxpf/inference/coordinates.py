@@ -74,7 +74,7 @@ class Space(Record):
         """``given``, with the free parameters at ``point``."""
         leaves = named(given)
         leaves |= {name: each.value(point[name]).astype(leaves[name].dtype) for name, each in self.maps.items()}
-        return jax.tree.structure(given).unflatten(leaves.values())
+        return jax.tree.unflatten(jax.tree.structure(given), leaves.values())
 
     def point(self, values: Mapping[str, Any]) -> Point:
         """The coordinates of these named values."""

@@ -60,7 +60,7 @@ def _gives_nan(model: Model, data: Data, trials: Any) -> jax.Array:
             chosen = (index == number) & ((entry < 0) | (jnp.arange(leaf.size).reshape(leaf.shape) == entry))
             return jnp.where(chosen, (factor * leaf + offset).astype(leaf.dtype), leaf)
 
-        params = structure.unflatten([changed(*each) for each in enumerate(leaves)])
+        params = jax.tree.unflatten(structure, [changed(*each) for each in enumerate(leaves)])
         return jax.vmap(one_step, (None, 0))(params, jax.random.split(jax.random.key(0, impl="threefry2x32"), 32))
 
     flags = lax.map(attempt, trials)

@@ -193,7 +193,7 @@ def fit(
         return path[usable.max(initial=0), k]
 
     estimates = np.stack([estimate(k) for k in range(len(firsts))])
-    points = jax.vmap(ravel_pytree(like)[1])(estimates)
+    points = jax.vmap(ravel_pytree(like)[1])(jnp.asarray(estimates))
     still = _Walker(points, points, state), np.zeros(len(firsts), real_dtype())
     finals = np.array([iterate(iterations + k, *still)[1][1] for k in range(_EVALUATIONS)], float)
     owners = np.concatenate([[name] * like[name].size for name in sorted(like)])

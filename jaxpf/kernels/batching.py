@@ -8,10 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-
 FEW = 8
-"""A vector of up to this many coordinates is handled as that many arrays of particles. XLA would otherwise store it with
-the coordinates innermost, where a CPU cannot vectorise over particles."""
+"""A vector of up to this many coordinates is handled as that many arrays of particles. XLA would otherwise store it
+with the coordinates innermost, where a CPU cannot vectorise over particles."""
 
 
 @custom_vmap
@@ -46,7 +45,7 @@ def _is_short(shape: tuple[int, ...]) -> bool:
     return len(shape) == 1 and 0 < shape[0] <= FEW
 
 
-def coordinatewise(function: Callable[..., jax.Array], *arrays: jax.Array) -> jax.Array:
+def coordinatewise(function: Callable[..., Any], *arrays: jax.Array) -> jax.Array:
     """An elementwise ``function`` of arrays that broadcast, written out for each coordinate of a short vector."""
     shape = jnp.broadcast_shapes(*map(jnp.shape, arrays))
     if not _is_short(shape):
@@ -59,7 +58,7 @@ class _Rows(tuple[jax.Array, ...]):
     """The coordinates of a short vector."""
 
 
-jax.tree_util.register_pytree_node(_Rows, lambda rows: (tuple(rows), None), lambda _, rows: _Rows(rows))
+jax.tree_util.register_pytree_node(_Rows, lambda rows: ([*rows], None), lambda _, rows: _Rows(rows))
 
 
 def apart(tree: Any, particle_axes: int = 1) -> Any:

@@ -48,7 +48,7 @@ def _with_parameter(model: Model, name: str, value: Any) -> Model:
     leaves, form = jax.tree.flatten(model.params)
     place = _parameter_names(model).index(name)
     leaves[place] = np.asarray(value, np.result_type(np.asarray(leaves[place]), np.asarray(value)))
-    return model.replace(params=form.unflatten(leaves))
+    return model.replace(params=jax.tree.unflatten(form, leaves))
 
 
 def _cell(model: Model, particles: Any, point: dict[str, Any], options: dict[str, Any]) -> Setup:

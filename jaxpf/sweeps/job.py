@@ -73,8 +73,8 @@ class Job:
     def _group(self, key: jax.Array, cells: Any, runs: Any, used: int, device: Any, check: Callable[[], None]) -> Any:
         leaves, form = jax.tree.flatten(self.setup)
         rows = np.searchsorted(self.cells, cells)
-        setup = form.unflatten(
-            [leaf[rows] if varies else leaf for leaf, varies in zip(leaves, self.varies, strict=True)]
+        setup = jax.tree.unflatten(
+            form, [leaf[rows] if varies else leaf for leaf, varies in zip(leaves, self.varies, strict=True)]
         )
         setup, data = jax.device_put((setup, self.data), device)
         keys = programs.run_keys(key, runs.astype(np.uint32))

@@ -46,7 +46,7 @@ def one_run(setup: Setup, key: jax.Array, data: Data, truth: Any, steps: int) ->
 def _inspect(
     outputs: Outputs, steps: int, form: Any, shapes: Any, x64: bool
 ) -> tuple[Form, frozenset[str], Layout, int]:
-    setup, key, data, truth = form.unflatten(shapes)
+    setup, key, data, truth = jax.tree.unflatten(form, shapes)
     run = jax.eval_shape(functools.partial(one_run, steps=steps), setup, key, data, truth)
     layout: Layout = {}
 
@@ -84,7 +84,7 @@ def make_job(
         lowest = min(int(member.controller.minimum) for member in members)
         fine = runs * len(cells) * steps >= _FINE_LADDER_FROM
         capacities = ladder(lowest, first.controller.maximum, ratio=2 if fine else 4, floor=32)
-    setup = _with_options(jax.tree.structure(first).unflatten(leaves), keep=fields, capacities=capacities)
+    setup = _with_options(jax.tree.unflatten(jax.tree.structure(first), leaves), keep=fields, capacities=capacities)
     check_against(first, form, steps)
     job = Job(
         setup=setup,

@@ -32,7 +32,7 @@ def program(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]
                 jax.ShapeDtypeStruct(shape, dtype, sharding=where, weak_type=weak)
                 for shape, dtype, weak, where in shapes
             ]
-            return jitted.lower(*constants, *form.unflatten(leaves)).compile()
+            return jitted.lower(*constants, *jax.tree.unflatten(form, leaves)).compile()
 
         def call(*arguments: Any) -> Any:
             leaves, form = jax.tree.flatten(arguments[fixed:])
@@ -63,8 +63,8 @@ class Inputs(Record):
     def of(self, run: Any) -> tuple[Setup, Data]:
         """One run's filter and data."""
         leaves, form = jax.tree.flatten(self.setup)
-        setup = form.unflatten(
-            [leaf[run] if varies else leaf for leaf, varies in zip(leaves, self.varies, strict=True)]
+        setup = jax.tree.unflatten(
+            form, [leaf[run] if varies else leaf for leaf, varies in zip(leaves, self.varies, strict=True)]
         )
         return setup, self.data if self.simulated is None else self.data._replace(observations=self.simulated[run])
 

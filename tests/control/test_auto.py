@@ -115,3 +115,15 @@ def test_vmap_equals_separate_runs_on_count_vectors_with_gaps():
     for number in range(3):
         for found, alone in zip(jax.tree.leaves(one(batch, number)), jax.tree.leaves(run(ys[number])), strict=True):
             np.testing.assert_allclose(found, alone, rtol=1e-4, atol=1e-5)
+
+
+def test_parts_of_the_state_without_noise_do_not_stir_the_count():
+    model = jaxpf.Model(
+        lambda p: (dist.Normal(), dist.Dirac(0.0), dist.Dirac(0)),
+        lambda p, x, step: (dist.Normal(0.9 * x[0], 0.7), dist.Dirac(x[1] + 0.1), dist.Dirac(step.number % 3)),
+        lambda p, x, step: dist.Normal(x[0], 1.0),
+    )
+    result = jaxpf.run(
+        key(0), model, simulated(model, 1)[1][0], control.Auto(maximum=512, retries=False), capacities=[512]
+    )
+    assert result.num_particles.mean() < 1.05 * 128
