@@ -98,6 +98,12 @@ class Controller(Record):
             return _DEFAULTS[name]
         raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
 
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and vars(other) == vars(self)
+
+    def __hash__(self) -> int:
+        return hash((type(self), frozenset(vars(self).items())))
+
     def __post_init__(self) -> None:
         check_controller(self)
 

@@ -89,5 +89,7 @@ def families(setups: list[Setup]) -> list[list[int]]:
     groups: dict[Any, list[int]] = {}
     for number, setup in enumerate(setups):
         leaves, form = jax.tree.flatten(setup)
-        groups.setdefault((form, tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)), []).append(number)
+        groups.setdefault((form, tuple((np.shape(leaf), jax.dtypes.result_type(leaf)) for leaf in leaves)), []).append(
+            number
+        )
     return list(groups.values())

@@ -28,7 +28,7 @@ def lanes_at(capacity: int, platform: str, regrouped: bool = False) -> int:
     if platform != "cpu":
         return max(1, min(2**18 // capacity, 256 if regrouped else 4096))
     if regrouped:  # smaller groups stay fuller
-        return max(1, min(2048 // capacity, 16))
+        return 1 if capacity > 512 else min(2048 // capacity, 32)
     return 1 if capacity > 4096 else 2 ** int(math.log2(8192 // capacity))
 
 

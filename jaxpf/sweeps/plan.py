@@ -70,8 +70,7 @@ def make_job(
 ) -> tuple[Job, Layout]:
     """The job for cells that can share a program. With ``runs``, the ladder is chosen for that many."""
     members = [
-        jax.tree.map(lambda leaf: np.asarray(leaf, jax.dtypes.canonicalize_dtype(np.result_type(leaf))), setups[cell])
-        for cell in cells
+        jax.tree.map(lambda leaf: np.asarray(leaf, jax.dtypes.result_type(leaf)), setups[cell]) for cell in cells
     ]
     first, x64 = members[0], jax.enable_x64.value
     source = first.model if isinstance(truth, str) else truth

@@ -20,7 +20,7 @@ from jaxpf.filtering.result import Result, assemble
 from jaxpf.filtering.step import Carry, close_block, filter_step, start
 from jaxpf.kernels.batching import select
 from jaxpf.kernels.random import key_words
-from jaxpf.sweeps.programs import Inputs, program
+from jaxpf.sweeps.programs import Inputs, over_runs, program
 
 _PATIENCE = 3  # a group breaks up once its idle lanes have wasted this many of its steps, about a regrouping's cost
 
@@ -103,20 +103,18 @@ def _drain(index: int, lanes: int, pool: Pool, inputs: Inputs) -> tuple[Pool, ja
     def advance(runs: jax.Array, state: tuple[Pool, jax.Array, jax.Array]) -> tuple[Pool, jax.Array, jax.Array]:
         (group, records), active, idle = state
         rows = group.done
-        group, record = jax.vmap(lane_step)(group, runs, active)
-        records = _scatter(records, record, runs, rows, active)
+        group, record = over_runs(lane_step, group, runs, active)
         due = jax.vmap(lambda one: one.block_due)(group)
-
-        def close(bare: Carry, p_values: Records) -> tuple[Carry, Records]:
-            bare, p_value = jax.vmap(lane_close)(bare, runs, due)
-            return bare, _scatter(p_values, {"p_value": p_value}, runs, rows, due)
-
-        bare, p_values = lax.cond(
-            due.any(), close, lambda *same: same, group._replace(cloud=None), {"p_value": records["p_value"]}
+        # Large arrays stay out of the conditional, which would copy them.
+        bare, record["p_value"] = lax.cond(
+            due.any(),
+            lambda bare: jax.vmap(lane_close)(bare, runs, due),
+            lambda bare: (bare, jnp.full(lanes, jnp.nan, records["p_value"].dtype)),
+            group._replace(cloud=None),
         )
-        group = bare._replace(cloud=group.cloud)
+        group, records = bare._replace(cloud=group.cloud), _scatter(records, record, runs, rows, active)
         active = _rungs(capacities, group, steps) == index
-        return Pool(group, records | p_values), active, idle + (~active).sum(dtype=jnp.int32)
+        return Pool(group, records), active, idle + (~active).sum(dtype=jnp.int32)
 
     def take_group(state: tuple[Pool, jax.Array]) -> tuple[Pool, jax.Array]:
         (carry, records), rungs = state

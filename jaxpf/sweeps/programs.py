@@ -20,27 +20,27 @@ from jaxpf.sweeps.outputs import Outputs
 
 
 def program(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """``jax.jit`` that lets one thread trace and compile at a time, so that none repeats another's work."""
+    """``jax.jit`` for threads: one that needs a program which another is compiling waits, and does not repeat that."""
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        jitted, lock = jax.jit(function, **options), threading.Lock()
+        jitted, lookup = jax.jit(function, **options), threading.Lock()
         fixed = len(options.get("static_argnums", ()))
 
         @functools.lru_cache(maxsize=256)
-        def compiled(constants: Any, form: Any, shapes: Any, x64: bool) -> Any:
-            leaves = [
-                jax.ShapeDtypeStruct(shape, dtype, sharding=where, weak_type=weak)
-                for shape, dtype, weak, where in shapes
-            ]
-            return jitted.lower(*constants, *jax.tree.unflatten(form, leaves)).compile()
+        def slot(*signature: Any) -> tuple[Any, list[Any]]:
+            return threading.Lock(), []
 
         def call(*arguments: Any) -> Any:
             leaves, form = jax.tree.flatten(arguments[fixed:])
             where = next(leaf.sharding for leaf in leaves if isinstance(leaf, jax.Array))
-            shapes = tuple((leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False), where) for leaf in leaves)
+            shapes = tuple((leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)) for leaf in leaves)
+            with lookup:
+                lock, compiled = slot(arguments[:fixed], form, shapes, where, jax.enable_x64.value)
             with lock:
-                executable = compiled(arguments[:fixed], form, shapes, jax.enable_x64.value)
-            return executable(*arguments[fixed:])
+                if not compiled:
+                    like = [jax.ShapeDtypeStruct(*shape[:2], weak_type=shape[2], sharding=where) for shape in shapes]
+                    compiled.append(jitted.lower(*arguments[:fixed], *jax.tree.unflatten(form, like)).compile())
+            return compiled[0](*arguments[fixed:])
 
         return call
 
@@ -69,10 +69,11 @@ class Inputs(Record):
         return setup, self.data if self.simulated is None else self.data._replace(observations=self.simulated[run])
 
 
-def _over_runs(function: Callable[[jax.Array], Any], runs: int) -> Any:
-    if runs == 1:  # a plain run is faster than a batch of one
-        return jax.tree.map(lambda leaf: leaf[None], function(jnp.int32(0)))
-    return jax.vmap(function)(jnp.arange(runs))
+def over_runs(function: Callable[..., Any], *arguments: Any) -> Any:
+    """``vmap``, except that one run is called plainly, which is faster than a batch of one."""
+    if len(jax.tree.leaves(arguments)[0]) > 1:
+        return jax.vmap(function)(*arguments)
+    return jax.tree.map(lambda leaf: leaf[None], function(*jax.tree.map(lambda leaf: leaf[0], arguments)))
 
 
 def _each_path(function: Callable[[jax.Array], Any], runs: int) -> Any:
@@ -113,7 +114,7 @@ def run_together(outputs: Outputs, inputs: Inputs, states: Any) -> dict[str, Any
         result = filter_series(setup, inputs.keys[run], data)
         return outputs.arrays(result, jax.tree.map(lambda leaf: leaf[run], states), data.observations)
 
-    return _over_runs(one, len(inputs.keys))
+    return over_runs(one, jnp.arange(len(inputs.keys)))
 
 
 @program(static_argnums=(0,))

@@ -12,15 +12,17 @@ from jaxpf import distributions as dist
 from tests.support import SIGMAS, assert_calibrated, key, keys
 
 GROWTH, LINEAR = models.stochastic_growth(), models.linear_gaussian()
-AUTO = control.Auto(maximum=4096)
+AUTO = control.Auto(maximum=2048)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def each_series(model, ys, particles):
-    capacities = None if isinstance(particles, int) else [256, 4096]
-    return jax.lax.map(
-        lambda row: jaxpf.run(row[0], model, row[1], particles, capacities=capacities), (keys(len(ys), 7), ys)
-    )
+@jax.jit
+def each_series(model, ys, controller):
+    def run(row):
+        return jaxpf.run(
+            row[0], model, row[1], controller, capacities=[min(256, controller.maximum), controller.maximum]
+        )
+
+    return jax.lax.map(run, (keys(len(ys), 7), ys))
 
 
 def simulated(model, runs=40, steps=500):
@@ -33,13 +35,12 @@ def one(batch, run):
 
 @pytest.fixture(scope="module")
 def growth():
-    states, ys = simulated(GROWTH)
+    states, ys = simulated(GROWTH, runs=160)  # lost tracks make errors heavy-tailed
     return states, ys, each_series(GROWTH, ys, AUTO)
 
 
 def assert_beats_a_fixed_count_of_equal_cost(result, states, ys):
-    fixed = each_series(GROWTH, ys, 256)
-    assert result.cost.mean() <= fixed.cost.mean()
+    fixed = each_series(GROWTH, ys, control.Fixed(int(result.cost.mean()) // 500 + 1, draws=0))
     gain = ((fixed.mean - states) ** 2 - (result.mean - states) ** 2).mean(1)
     assert gain.mean() > 2 * gain.std() / np.sqrt(len(gain))
 

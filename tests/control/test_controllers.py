@@ -19,7 +19,8 @@ def answer(controller, count, ranks=None, pits=None):
 
 
 def test_the_papers_rules_grow_on_bad_blocks_and_shrink_on_good_ones():
-    even = np.array([3, 0, 5, 7, 4, 2, 1, 6, 6, 1, 0, 4, 7, 5, 2, 3, 0, 2, 6, 3, 7, 4, 1, 5])
+    orders = np.random.default_rng(0).permuted(np.tile(np.arange(24) % 8, (50, 1)), axis=1)
+    even = min(orders, key=lambda ranks: abs(np.corrcoef(ranks[1:], ranks[:-1])[0, 1]))
     assert answer(control.Uniformity(), 100, even) == answer(control.Correlation(), 100, even) == 50
     assert answer(control.Uniformity(), 100, even // 4) == answer(control.Correlation(), 100, np.sort(even)) == 200
     assert answer(control.Uniformity(), 100, np.sort(even)) == 50
@@ -32,6 +33,10 @@ def test_factors_need_not_be_two_and_small_counts_still_move():
     controller, good, bad = control.Uniformity(grow=1.1, shrink=1.1), np.arange(24) % 8, np.zeros(24, int)
     assert [answer(controller, count, bad) for count in (2, 100)] == [3, 110]
     assert [answer(controller, count, good) for count in (2, 110)] == [1, 100]
+
+
+def test_equal_settings_are_equal_controllers():
+    assert len({control.Uniformity(low=0.1), control.Uniformity(low=0.1), control.Uniformity(), control.Auto()}) == 3
 
 
 def test_default_bounds_give_way():

@@ -42,17 +42,18 @@ def test_the_likelihood_is_unbiased_for_every_scheme_and_threshold_as_the_count_
         control.Correlation(window=5, **BOUNDS),
         control.PitUniformity(window=4, **BOUNDS),
         control.PitMoments(window=4, **BOUNDS),
-        control.Auto(accuracy=0.3, maximum=90, retries=False),
-        control.KLD(error=0.1, **BOUNDS),
+        control.Auto(accuracy=0.2, maximum=90, retries=False),
+        control.KLD(error=0.25, **BOUNDS),
         control.EssTarget(target=25, **BOUNDS),
-        control.VarianceTarget(tolerance=0.15, window=4, **BOUNDS),
+        control.VarianceTarget(tolerance=0.25, window=4, **BOUNDS),
     ],
     ids=lambda controller: type(controller).__name__,
 )
 def test_the_likelihood_is_unbiased_for_every_controller(controller):
-    result = many(LINEAR, YS, controller, runs=3000, keep=[], capacities=[90])
-    assert_unbiased(result.log_likelihood, EXACT)
-    assert result.num_particles[:, -1].std() > 3
+    ys = np.where(np.arange(25) // 7 == 1, np.nan, YS)  # the gap raises the variance, which Auto follows
+    result = many(LINEAR, ys, controller, runs=3000, keep=[], capacities=[90])
+    assert_unbiased(result.log_likelihood, kalman(ys)[2])
+    assert (result.cost != np.median(result.cost)).mean() > 0.25  # the counts did depend on the particles
 
 
 def test_nile():
