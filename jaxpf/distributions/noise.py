@@ -71,6 +71,8 @@ class ParticleNoise:
     stream: Stream
     size: int
     index: jax.Array
+    live: jax.Array | None = None
+    """If given, the other particles get the noise of the first."""
 
     def normal(self, shape: Shape, turn: Any = 0) -> jax.Array:
         return self._share(self.stream.normal, shape, turn)
@@ -79,15 +81,18 @@ class ParticleNoise:
         return self._share(self.stream.uniform, shape, turn)
 
     def key(self) -> jax.Array:
-        words = own_column(self.stream.key_data(self.size), self.index)
+        words = own_column(self._cloned(self.stream.key_data(self.size)), self.index)
         return jax.random.wrap_key_data(words, impl="threefry2x32")
 
     def fork(self, branch: int) -> "ParticleNoise":
         return dataclasses.replace(self, stream=self.stream.fork(branch))
 
+    def _cloned(self, table: jax.Array) -> jax.Array:
+        return table if self.live is None else jnp.where(self.live, table, table[:, :1])
+
     def _share(self, draw: Any, shape: Shape, turn: Any) -> jax.Array:
         rows = math.prod(shape)
-        table = draw(rows, self.size, turn * rows)
+        table = self._cloned(draw(rows, self.size, turn * rows))
         if isinstance(turn, int):  # a gradient stores a step's noise, but not that of a loop within the step
             table = checkpoint_name(table, "drawn")
         return own_column(jnp.reshape(table, (*shape, self.size)), self.index)

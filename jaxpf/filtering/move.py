@@ -38,9 +38,11 @@ class Moved(NamedTuple):
     """Whether the model gave NaN for a live particle."""
 
 
-def map_with_noise(function: Callable[[Any, Noise], Any], stream: Stream, particles: Any, size: int) -> Any:
-    """Apply ``function(particle, noise)`` to every particle."""
-    return each(lambda x, index: function(x, ParticleNoise(stream, size, index)))(particles, jnp.arange(size))
+def map_with_noise(
+    function: Callable[[Any, Noise], Any], stream: Stream, particles: Any, size: int, live: Any = None
+) -> Any:
+    """Apply ``function(particle, noise)`` to every particle. With a mask ``live``, padding shares the first's noise."""
+    return each(lambda x, index: function(x, ParticleNoise(stream, size, index, live)))(particles, jnp.arange(size))
 
 
 def as_state(form: Form, value: Any) -> Any:
@@ -64,9 +66,10 @@ def first_cloud(
         value, score = _draw(setup.model.initial(setup.model.params), noise, route)
         return as_state(form, value), score
 
-    particles, score = map_with_noise(draw, Stream(key, 0).fork(START), None, capacity)
+    live = jnp.arange(capacity) < count
+    particles, score = map_with_noise(draw, Stream(key, 0).fork(START), None, capacity, None if route is None else live)
     tracked = setup.options.error_bars or setup.controller.uses_ancestry
-    log_weights = jnp.where(jnp.arange(capacity) < count, score, -jnp.inf)
+    log_weights = jnp.where(live, score, -jnp.inf)
     return weighted(particles, log_weights, jnp.zeros(()), count, ancestry.founders(capacity) if tracked else None)
 
 
@@ -108,7 +111,7 @@ def _select(setup: Setup, stream: Stream, cloud: Cloud, count: jax.Array, y: jax
         due = (count != cloud.count) | (chosen_by.ess < setup.ess_threshold * count) | (setup.ess_threshold >= 1)
         ancestors = jnp.where(due, ancestors, jnp.minimum(slot, count - 1))
         prior = jnp.where(due, prior, lax.stop_gradient(cloud.log_normalised))
-    return checkpoint_name(ancestors, "drawn"), jnp.where(slot < count, prior, -jnp.inf)
+    return ancestors, jnp.where(slot < count, prior, -jnp.inf)
 
 
 def _propagate(setup: Setup, x: Any, y: jax.Array, step: Step, noise: Noise, route: str | None) -> tuple[Any, Any]:
@@ -147,11 +150,14 @@ def move(
     """
     cloud = cloud.masked()
     capacity = cloud.slots.weights.size
-    live = jnp.arange(capacity) < count
     ancestors, prior = _select(setup, stream, cloud, count, y, step)
-    parents = take(cloud.particles, ancestors, differentiable=route is not None)
+    live = None
     if route is not None:
+        # One `where` does not stop a NaN gradient. So padding becomes an exact copy of the first particle.
+        live = jnp.arange(capacity) < count
+        ancestors = checkpoint_name(jnp.where(live, ancestors, ancestors[0]), "drawn")
         prior = prior + lax.stop_gradient(setup.discount) * take(tangent_only(cloud.log_normalised), ancestors)
+    parents = take(cloud.particles, ancestors, differentiable=route is not None)
 
     def propagate(x: Any, noise: Noise) -> tuple[Any, jax.Array, jax.Array]:
         new, factor = _propagate(setup, x, y, step, noise, route)
@@ -162,14 +168,7 @@ def move(
 
         return jax.tree.map(functools.partial(coordinatewise, mended), x, as_state(form, new)), factor, broken
 
-    particles, factor, broken = map_with_noise(propagate, stream.fork(PROPAGATE), parents, capacity)
-    if route is not None:  # padding copies a live particle, so its gradient is finite wherever that one's is
-        copies = lax.stop_gradient(jax.tree.map(lambda leaf: leaf[..., 0], particles))
-        particles = each(
-            lambda x, live: jax.tree.map(
-                functools.partial(coordinatewise, functools.partial(jnp.where, live)), x, copies
-            )
-        )(particles, live)
+    particles, factor, broken = map_with_noise(propagate, stream.fork(PROPAGATE), parents, capacity, live)
     likelihood = map_with_noise(
         lambda x, noise: _log_likelihood(setup, form, x, y, step, None if route is None else noise),
         stream.fork(FILL),

@@ -187,3 +187,17 @@ assert not {"pandas", "xarray", "matplotlib"} & set(sys.modules)
 assert all(jax.config.values[name] == value for name, value in before.items())
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_nan_that_arises_only_in_padding_reaches_no_gradient():
+    def root(p):  # NaN for about one draw in 44
+        return dist.Transformed(dist.Normal(p, 0.5), jnp.sqrt)
+
+    model = jaxpf.Model(root, lambda p, x, step: root(p + 0.01 * x), lambda p, x, step: dist.Normal(x, p))
+
+    def value(p, key):
+        result = jaxpf.run(key, model.replace(params=p), np.ones(2), 1, capacities=[256])
+        return result.log_likelihood, result.nan_at
+
+    slope, nan_at = jax.jit(jax.vmap(jax.grad(value, has_aux=True), (None, 0)))(1.0, keys(50))
+    assert (nan_at == -1).sum() > 40 and np.isfinite(slope[nan_at == -1]).all()
