@@ -22,8 +22,11 @@ def _arguments(argv: list[str] | None) -> argparse.Namespace:
     where.add_argument("--out", type=pathlib.Path, help="for results and page (default: benchmarks/.cache/paper/SCALE)")
     where.add_argument("--publish", action="store_true", help="write benchmarks/paper/results and docs/paper.md")
     arguments = parser.parse_args(argv)
-    if arguments.publish and not (arguments.page_only or SCALES[arguments.scale].is_long):
-        parser.error(f"--publish would replace the stored results with {arguments.scale} ones. Add --scale capped.")
+    if arguments.publish and not (arguments.page_only or arguments.only or SCALES[arguments.scale].is_long):
+        parser.error(
+            f"--publish would replace all stored results with {arguments.scale} ones. "
+            "Add --scale capped, or name the experiments with --only."
+        )
     return arguments
 
 

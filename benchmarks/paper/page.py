@@ -5,6 +5,7 @@ import re
 
 from benchmarks.paper import markup, results, verdicts
 from benchmarks.paper.catalogue import EXPERIMENTS
+from benchmarks.paper.scales import SCALES
 
 _INTRODUCTION = """\
 <!-- Written by `python -m benchmarks.paper --page-only --publish`. Edit benchmarks/paper/, not this file. -->
@@ -15,6 +16,10 @@ with adaptive number of particles", *Statistics and Computing* (2021), doi:10.10
 from their 2017 paper (arXiv:1509.04879) and a check of each theorem. M is the count of particles, K the fictitious \
 observations in a step, W the window, A the rank and B the probability integral transform."""
 
+_SHORT = """ \
+Rows at the quick or tiny scale have shorter series and smaller grids than the paper. For `adaptation` and \
+`thresholds` that leaves the count too little time to settle, so their verdicts at those scales say little."""
+
 _USAGE = """\
 ## Running them
 
@@ -22,7 +27,7 @@ From a checkout:
 
 ```sh
 python -m benchmarks.paper                           # quick scale
-python -m benchmarks.paper --scale capped --publish  # this page, and benchmarks/paper/results/
+python -m benchmarks.paper --scale capped --publish  # replaces this page and its results
 python -m benchmarks.paper --scale paper --only adaptation p_values
 ```
 
@@ -60,6 +65,8 @@ def write(stored: pathlib.Path, folder: pathlib.Path) -> str:
         origins.add(", ".join([record["hardware"], *map(" ".join, record["versions"].items())]))
     summary = markup.table(["Experiment", "Verdict", "Scale", "Runs in a cell (paper's)", "CPU seconds"], rows)
     origin = f"Measured on {'; '.join(sorted(origins))}. CPU seconds are summed over cores and include compiling."
+    if any(not SCALES[record["scale"]].is_long for record in records.values()):
+        origin += _SHORT
     text = "\n\n".join([_INTRODUCTION, summary, origin, "## The rule", verdicts.RULE, _USAGE, *parts])
     (folder / "paper.md").write_text(text + "\n", encoding="utf-8")
     return "\n".join(

@@ -89,15 +89,16 @@ def report(values: dict[str, Any], folder: pathlib.Path) -> markup.Section:
     timed = [cell for cell in values["cells"] if "paths" in cell]
     _draw_counts(values, folder)
     _draw_paths({cell["draws"]: cell["paths"] for cell in timed}, folder)
+    averaged = " or ".join(dict.fromkeys(f"{cell['last']:,} (W = {cell['window']})" for cell in values["cells"]))
     late = min(3000, values["steps"] // 2)
     gaps = [[cell["draws"], markup.number(cell["gap"][0]), markup.marked(cell["gap"][1], 0)] for cell in timed]
     parts = [
-        f"Algorithm 1 with thresholds 0.2 and 0.6 on {values['steps']:,} steps, averaged over the last 50 windows or "
-        "the second half if that is shorter. The paper's table has 20,000 steps and its text 10,000; with the "
-        "latter, 50 windows of 200 would be the whole series. We assume model 1 and bounds of 2 and 4,096, which it "
-        "does not state. The level depends on them: a converged filter has uniform p-values, so log M walks at "
-        "random, and rare visits to the upper bound carry much of the mean. That also makes the errors large. The "
-        "paper's values are in brackets.",
+        f"Algorithm 1 with thresholds 0.2 and 0.6 on {values['steps']:,} steps, averaged over the last {averaged} "
+        "steps; the paper takes 50 windows. Its table has 20,000 steps and its text 10,000; with the latter, 50 "
+        "windows of 200 would be the whole series. We assume model 1 and bounds of 2 and 4,096, which it does not "
+        "state. The level depends on them: a converged filter has uniform p-values, so log M walks at random, and "
+        "rare visits to the upper bound carry much of the mean. That also makes the errors large. The paper's values "
+        "are in brackets.",
         markup.link("adaptation-counts", "The mean count against K"),
         markup.table(["W", "K", *(f"M₀ = {initial:,}" for initial in _INITIAL)], rows),
         "The paper finds M₀ forgotten after about 3,000 steps. Below, for W = 50, are the mean count over time and the "
