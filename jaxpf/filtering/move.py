@@ -157,7 +157,7 @@ def move(
         live = jnp.arange(capacity) < count
         ancestors = checkpoint_name(jnp.where(live, ancestors, ancestors[0]), "drawn")
         prior = prior + lax.stop_gradient(setup.discount) * take(tangent_only(cloud.log_normalised), ancestors)
-    parents = take(cloud.particles, ancestors, differentiable=route is not None)
+    parents = take(cloud.particles, ancestors)
 
     def propagate(x: Any, noise: Noise) -> tuple[Any, jax.Array, jax.Array]:
         new, factor = _propagate(setup, x, y, step, noise, route)

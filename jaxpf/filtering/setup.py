@@ -72,7 +72,7 @@ def _capacities(controller: Controller, given: Iterable[int] | None) -> tuple[in
     rungs = tuple(sorted({round_up(checks.whole("each of capacities", rung)) for rung in given}))
     if not rungs or rungs[-1] < controller.maximum:
         raise ValueError(f"capacities must include one that holds the maximum count, {controller.maximum}.")
-    return rungs
+    return (min(rung for rung in rungs if rung >= controller.maximum),) if type(controller) is Fixed else rungs
 
 
 def configure(

@@ -105,10 +105,18 @@ def _gather_end_to_end(size: int, mapped: list[bool], leaf: jax.Array, indices: 
     return materialise(lambda: _flat_gather(leaf.ravel(), places.ravel())).reshape(indices.shape), True
 
 
-def take(tree: Any, indices: jax.Array, differentiable: bool = True) -> Any:
-    """Gather particles by indices that are known to be in range. Without a derivative, a batch goes faster."""
-    gather = _gather if differentiable else _flat_gather
-    return together(jax.tree.map(lambda leaf: gather(leaf, indices), apart(tree)))
+# JAX cannot transpose a function that has a batching rule of its own, so derivatives use the plain gather.
+_real_gather = jax.custom_jvp(lambda leaf, indices: _flat_gather(leaf, indices))
+_real_gather.defjvps(lambda tangent, _, leaf, indices: _gather(tangent, indices), None)
+
+
+def take(tree: Any, indices: jax.Array) -> Any:
+    """Gather particles by indices that are known to be in range."""
+
+    def gather(leaf: jax.Array) -> jax.Array:
+        return (_real_gather if jnp.issubdtype(leaf.dtype, jnp.inexact) else _flat_gather)(leaf, indices)
+
+    return together(jax.tree.map(gather, apart(tree)))
 
 
 def materialise(function: Callable[[], Any]) -> Any:

@@ -23,7 +23,7 @@ class Outputs:
 
     def __call__(self, result: Result, states: Any, observations: Any) -> dict[str, tuple[tuple[str, ...], Any]]:
         fields = vars(result) | {"states": states, "observations": observations}
-        if states is not None:
+        if states is not None and jax.tree.map(jnp.shape, states) == jax.tree.map(jnp.shape, result.mean):
             errors = jax.tree.map(lambda mean, true: ((mean - true) ** 2).sum() / len(true), result.mean, states)
             fields["mse"] = sum(jax.tree.leaves(errors))
         values = {name: fields.get(name) for name in (*PER_RUN, "mse", *self.names)}

@@ -124,3 +124,8 @@ def test_the_bar_shows_only_when_wanted(capsys):
 def test_bad_input(changes, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jaxpf.sweep(**{"key": key(0), "model": LINEAR, "particles": 16, "runs": 2, "steps": 5} | changes)
+
+
+def test_a_truth_with_another_state_gives_no_mse():
+    found = jaxpf.sweep(key(0), LINEAR, 16, runs=2, steps=5, truth=models.lorenz63(substeps=50), capacities=[16, 64])
+    assert "mse" not in found and np.isfinite(found.log_likelihood).all()
