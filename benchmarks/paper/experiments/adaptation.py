@@ -14,7 +14,6 @@ from jaxpf import control
 
 _INITIAL = [16, 128, 1024]
 _BIN = 200  # steps in one point of a path: a whole number of either window
-_SHADES = ["#f0b8d8", "#dc90c4", "#c068b0", "#9c489c", "#743080", "#481c5c", "#140828"]
 
 
 def _path(result: jaxpf.Result, states: jax.Array) -> jax.Array:
@@ -65,8 +64,8 @@ def _draw_paths(paths: dict[int, Any], folder: pathlib.Path) -> None:
     with markup.panels(folder, "adaptation-paths", 3, 2, sharex=True, sharey=True) as axes:
         axes[0].figure.set_figheight(5)
         for place, initial in enumerate(_INITIAL):
-            for shade, k in enumerate(k for k in paths if k not in (10, 11)):
-                axes[place].plot(steps, paths[k][place], color=_SHADES[shade], linewidth=0.8, label=f"K = {k}")
+            for shade, k in enumerate((k for k in paths if k not in (10, 11)), len(_INITIAL)):
+                axes[place].plot(steps, paths[k][place], color=f"C{shade}", linewidth=0.8, label=f"K = {k}")
             axes[place].set(title=f"M₀ = {initial}")
         for axis, k in zip(axes[3:], [k for k in (5, 9) if k in paths], strict=False):
             axis.plot(steps, np.transpose(paths[k]), linewidth=1, label=[f"M₀ = {initial}" for initial in _INITIAL])
