@@ -129,5 +129,6 @@ def figure(results: dict[str, Any], path: pathlib.Path) -> None:
             if y == "mse":
                 axes.axhline(np.mean(case["converged"]), color="grey", linestyle=":", label="converged")
             axes.set(xscale="log", yscale="log", xlabel=names[x], ylabel=names[y], title=name)
+            axes.tick_params(axis="x", which="minor", labelbottom=False)
     sheet.legend(*sheet.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=6, frameon=False)
     sheet.savefig(path, dpi=80)

@@ -10,6 +10,7 @@ from jax.scipy import special
 
 from jaxpf.distributions.base import Distribution, reals
 from jaxpf.distributions.noise import Noise
+from jaxpf.kernels.batching import coordinatewise, materialise
 from jaxpf.kernels.binomial import binomial_cdf, binomial_quantile
 
 INVALID = np.iinfo(np.int32).min
@@ -67,8 +68,12 @@ class Binomial(Distribution):
 
     def _draw(self, noise: Noise) -> jax.Array:
         trials, probability = lax.stop_gradient(reals(self.trials, self.probability))
-        value = binomial_quantile(noise.normal(trials.shape), trials, probability)
-        return jnp.where(jnp.isnan(value), INVALID, value.astype(jnp.int32))
+
+        def one(z: jax.Array, trials: jax.Array, probability: jax.Array) -> jax.Array:
+            value = materialise(lambda: binomial_quantile(z, trials, probability))
+            return jnp.where(jnp.isnan(value), INVALID, value.astype(jnp.int32))
+
+        return coordinatewise(one, noise.normal(trials.shape), trials, probability)
 
     def log_prob(self, value: Any) -> jax.Array:
         """The log-probability of each coordinate."""

@@ -20,8 +20,11 @@ def _initial(p: Any) -> dist.Transformed:
 def _transition(p: Any, x: Any, step: Step) -> dist.Transformed:
     population = jnp.asarray(p["population"]).astype(jnp.int32)
     force = p["beta"] * (x["infected"] + p["imports"]) / population
-    sources = jnp.stack([x["susceptible"], x["infected"], population - x["susceptible"] - x["infected"]])
-    events = dist.Binomial(sources, -jnp.expm1(-jnp.stack([force, p["gamma"], p["waning"]]) * step.dt))
+    events = (
+        dist.Binomial(x["susceptible"], -jnp.expm1(-force * step.dt)),
+        dist.Binomial(x["infected"], -jnp.expm1(-p["gamma"] * step.dt)),
+        dist.Binomial(population - x["susceptible"] - x["infected"], -jnp.expm1(-p["waning"] * step.dt)),
+    )
 
     def state(events: Any) -> dict[str, Any]:
         cases, recovered, waned = events
