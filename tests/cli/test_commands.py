@@ -52,7 +52,7 @@ def test_the_first_command(cli):
     code, out, err = cli("filter nile.csv --model local_level --maximum 512")
     assert (code, err) == (0, "")
     assert "100 rows of 'volume', by 'year' from 1871 to 1970" in out
-    assert re.search(r"particles +[\d,]+ to [\d,]+, mean [\d,]+ \(Auto\)", out)
+    assert re.search(r"particles +128\b.* \(Auto\)", out)
     assert re.search(r"verdict +calibrated", out)
     value, remark = re.search(r"log-likelihood +(\S+) (.*)", out).groups()
     assert "biased" in remark and "--no-retries" in remark
