@@ -21,10 +21,14 @@ def measure(only: list[str] | None) -> None:
     """Each group of models gets a core of its own. With ``only``, the other models keep their stored results."""
     groups = [[name for name in group if only is None or name in only] for group in ([*GROUPS[0], "bias"], GROUPS[1])]
     with concurrent.futures.ThreadPoolExecutor(min(len(CORES), 2)) as threads:
-        futures = [threads.submit(apart, [CORES[k % len(CORES)]], experiments.run_group, g) for k, g in enumerate(groups)]
+        futures = [
+            threads.submit(apart, [CORES[k % len(CORES)]], experiments.run_group, g) for k, g in enumerate(groups)
+        ]
     cases = json.loads(RESULTS.read_text())["cases"] if only else {}
     cases |= {name: case for future in futures for name, case in future.result().items()}
-    RESULTS.write_text(json.dumps({"format_version": 1, "machine": describe_machine(), "jax": jax.__version__, "cases": cases}))
+    RESULTS.write_text(
+        json.dumps({"format_version": 1, "machine": describe_machine(), "jax": jax.__version__, "cases": cases})
+    )
 
 
 def main() -> None:

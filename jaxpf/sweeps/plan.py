@@ -114,7 +114,8 @@ def batches(
     )
     widest = max(1, min(widest, memory // job.bytes_per_run, batch_size or total, 2**31 // (2 * job.steps)))
     rounds = -(-total // (widest * workers))
-    width = -(-total // (rounds * workers))
+    # A small sweep is split evenly. Large ones all get the same width, and so share their compiled programs.
+    width = widest if rounds >= 8 else -(-total // (rounds * workers))
     if batch_size is None:
         calls = _BATCH_WORK // (width * job.steps * job.first_capacity) * (1 if platform == "cpu" else 50)
         batch_size = width * int(max(1, min(calls, rounds // 2)))
