@@ -17,7 +17,7 @@ from jaxpf.filtering.cloud import Cloud, weighted
 from jaxpf.filtering.probe import Form
 from jaxpf.filtering.setup import Setup
 from jaxpf.filtering.tangents import scored_draw, tangent_only
-from jaxpf.kernels.batching import coordinatewise, each, select, take
+from jaxpf.kernels.batching import batch_max, coordinatewise, each, select, take
 from jaxpf.kernels.random import Stream, real_dtype
 from jaxpf.kernels.resampling import resample
 from jaxpf.model import Step
@@ -133,6 +133,16 @@ def _is_invalid(x: Any) -> jax.Array:
     return sum(flags[1:], flags[0])
 
 
+def _cleaned(log_weights: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The log-weights with minus infinity for NaN and infinity, their maximum, and whether there were any such."""
+    marked = jnp.where(log_weights < jnp.inf, log_weights, jnp.inf)
+    seen = lax.stop_gradient(marked)
+    top = seen.max()
+    invalid = top == jnp.inf
+    top = lax.cond(batch_max(invalid), lambda: jnp.where(seen < jnp.inf, seen, -jnp.inf).max(), lambda: top)
+    return jnp.where(marked < jnp.inf, marked, -jnp.inf), top, invalid
+
+
 def move(
     setup: Setup,
     form: Form,
@@ -176,9 +186,7 @@ def move(
         capacity,
     )
     log_weights = jnp.where(prior > -jnp.inf, jnp.where(broken, jnp.nan, prior + factor + likelihood), -jnp.inf)
-    usable = log_weights < jnp.inf
-    log_weights = jnp.where(usable, log_weights, -jnp.inf)
-    top = log_weights.max()
+    log_weights, top, invalid = _cleaned(log_weights)
     failed = top == -jnp.inf
     families = None if cloud.slots.families is None else ancestry.inherit(cloud.slots.families, ancestors, step.number)
     uniform = setup.options.always_resample and setup.options.lookahead is None
@@ -186,4 +194,4 @@ def move(
     new = weighted(
         particles, jnp.where(failed, prior, log_weights), jnp.where(failed, fallback_top, top), count, families
     )
-    return Moved(new, ancestors, prior, jnp.where(failed, -jnp.inf, new.log_total), ~usable.all())
+    return Moved(new, ancestors, prior, jnp.where(failed, -jnp.inf, new.log_total), invalid)

@@ -1,6 +1,6 @@
 """Control flow that stays real control flow under ``vmap``, and mapping over particles."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -26,6 +26,13 @@ def batch_max(value: jax.Array) -> jax.Array:
 @batch_max.def_vmap
 def _reduce_batch(size: int, mapped: list[bool], value: jax.Array) -> tuple[jax.Array, bool]:
     return batch_max(jnp.max(value, axis=0) if mapped[0] else value), False
+
+
+def natively_batched(function: Callable[[jax.Array], jax.Array]) -> Callable[[jax.Array], jax.Array]:
+    """For a function that takes any leading axes: ``vmap`` hands it the whole batch."""
+    wrapped = custom_vmap(function)
+    wrapped.def_vmap(lambda size, mapped, values: (wrapped(values), mapped[0]))
+    return wrapped
 
 
 @custom_vmap
@@ -130,3 +137,15 @@ def materialise(function: Callable[[], Any]) -> Any:
         return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function))
 
     return lax.cond(lax.optimization_barrier(jnp.array(True)), function, zeros)
+
+
+def side_by_side(function: Callable[[], Sequence[jax.Array]]) -> jax.Array:
+    """The arrays of ``function()`` along a new last axis. ``jnp.stack`` would repeat for each the work they share."""
+
+    def stacked() -> jax.Array:
+        first, *rest = arrays = [array[..., None] for array in function()]
+        for place, array in enumerate(rest, 1):
+            first = jnp.where(jnp.arange(len(arrays)) == place, array, first)
+        return first
+
+    return materialise(stacked)

@@ -1,41 +1,78 @@
 """Prefix sums that are exact, and so monotone, because they are carried in integers."""
 
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import custom_vmap
 
-from jaxpf.kernels.batching import materialise
+from jaxpf.kernels.batching import materialise, natively_batched, side_by_side
 
 WIDTH = 16
 """Capacities are multiples of this."""
 
-_UNROLL = 4
+GROUP = 8
+"""The entries that a CPU takes at once."""
+
 _GOLDEN = np.uint32(0x9E3779B9)
 
+Combine = Callable[[jax.Array, jax.Array], jax.Array]
 
-@custom_vmap
+
+def fold(visit: Callable[[Any, jax.Array, jax.Array, int], Any], rows: jax.Array, carry: Any) -> Any:
+    """``carry = visit(carry, entry, row, column)`` for each entry of a narrow table in turn.
+
+    XLA compiles a loop with so small a body to one CPU kernel. It checks the bounds of a row, and not of each entry.
+    """
+
+    def body(row: jax.Array, carry: Any) -> Any:
+        for column in range(rows.shape[1]):
+            carry = visit(carry, lax.dynamic_slice(rows, (row, np.uint32(column)), (1, 1))[0, 0], row, column)
+        return carry
+
+    return lax.fori_loop(jnp.uint32(0), jnp.uint32(len(rows)), body, carry)
+
+
+def _before(combine: Combine, values: jax.Array) -> jax.Array:
+    """For each entry of a vector, all that come before it combined, starting from 0."""
+    rows = values.reshape(-1, math.gcd(values.size, GROUP))
+
+    def visit(carry: tuple[jax.Array, jax.Array], value: jax.Array, row: jax.Array, column: int) -> Any:
+        total, totals = carry
+        return combine(total, value), lax.dynamic_update_slice(totals, total[None, None], (row, np.uint32(column)))
+
+    return fold(visit, rows, (jnp.zeros((), values.dtype), jnp.empty_like(rows)))[1].ravel()
+
+
+def running(combine: Combine, values: jax.Array, shape: tuple[int, ...], rebase: Combine) -> jax.Array:
+    """A running sum or maximum for CPUs, over the first entries of ``values`` in memory order, in this ``shape``.
+
+    Only the totals of groups are taken in turn: what lies within a group is vector arithmetic. A batch is one long
+    problem, so ``rebase(result, start of its row)`` has to take out what came before each row.
+    """
+
+    def columns(*groups: int) -> list[jax.Array]:
+        whole = jnp.unstack(values.reshape(-1, GROUP), axis=1)
+        return [column[: math.prod(shape) // GROUP].reshape(groups) for column in whole]
+
+    start = _before(combine, materialise(lambda: functools.reduce(combine, columns(-1)))).reshape(*shape[:-1], -1)
+
+    def within() -> list[jax.Array]:
+        _, *results = itertools.accumulate(columns(*start.shape), combine, initial=start)
+        return [rebase(result, start[..., :1]) for result in results]
+
+    return side_by_side(within).reshape(shape)
+
+
+@natively_batched
 def sequential_sum(values: jax.Array) -> jax.Array:
-    """A plain loop, which XLA compiles to one CPU kernel that is several times faster than ``cumsum``."""
-
-    def body(turn: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        total, sums = carry
-        for offset in range(_UNROLL):
-            index = turn * _UNROLL + offset
-            total = total + lax.dynamic_index_in_dim(values, index, keepdims=False)
-            sums = lax.dynamic_update_index_in_dim(sums, total, index, 0)
-        return total, sums
-
-    turns = jnp.uint32(values.size // _UNROLL)
-    return lax.fori_loop(jnp.uint32(0), turns, body, (jnp.zeros((), values.dtype), jnp.empty_like(values)))[1]
-
-
-@sequential_sum.def_vmap
-def _end_to_end(size: int, mapped: list[bool], values: jax.Array) -> tuple[jax.Array, bool]:
-    # Integers wrap around without loss, so a batch is one long sum, less what came before each row.
-    sums = sequential_sum(materialise(lambda: values).ravel()).reshape(values.shape)
-    return sums - jnp.pad(sums[:-1, -1:], ((1, 0), (0, 0))), True
+    """The prefix sum for CPUs, which is several times faster there than ``cumsum``. Integers wrap without loss."""
+    return running(jnp.add, values, values.shape, jnp.subtract)
 
 
 def parallel_sum(values: jax.Array) -> jax.Array:

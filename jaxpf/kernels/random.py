@@ -5,6 +5,7 @@ row and particle, so it does not depend on padding or batching.
 """
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -13,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxpf.kernels.batching import materialise
+from jaxpf.kernels.batching import materialise, natively_batched, side_by_side
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
-_GROUP = 8  # the two outputs of 8 consecutive counters serve 16 consecutive particles
+_LANES = 8  # of a CPU's vector unit
+_CHAINS = 4  # counters encrypted side by side: one alone leaves the CPU waiting for each round
 
 
 def real_dtype() -> np.dtype:
@@ -79,28 +81,34 @@ class Stream:
         """Uniform numbers of shape ``(rows, size)``. In float32, each counter gives two."""
         if real_dtype() == np.float64:
             return materialise(lambda: self.uniform_at(jnp.arange(size), first_row + jnp.arange(rows)[:, None]))
-        return self._paired(lambda a, b: (_unit(a, b), _unit(b, a)), rows, size, first_row)
+        words = self._table(rows, size, first_row).reshape(rows, -1)[:, :size]
+        return _unit(words, words)
 
     def normal(self, rows: int, size: int, first_row: Any = 0) -> jax.Array:
         """Standard normal numbers of shape ``(rows, size)``. In float32, each counter gives two."""
         if real_dtype() == np.float64:
             return materialise(lambda: self.normal_at(jnp.arange(size), first_row + jnp.arange(rows)[:, None]))
-        return self._paired(box_muller, rows, size, first_row)
+        return _normals(self._table(rows, size, first_row)).reshape(rows, -1)[:, :size]
 
     def key_data(self, size: int) -> jax.Array:
         """The words of ``size`` ordinary Threefry keys, of shape ``(2, size)``."""
         return jnp.stack(materialise(lambda: self.words(jnp.arange(size))))
 
-    def _paired(self, transform: Any, rows: int, size: int, first_row: Any) -> jax.Array:
-        groups = -(-size // (2 * _GROUP))
+    def _table(self, rows: int, size: int, first_row: Any) -> jax.Array:
+        """For each row, at least ``size`` words: the two of counter 0, then the two of counter 1, and so on."""
+        vectors = -(-size // (2 * _LANES))
+        chains = math.gcd(vectors, _CHAINS)
 
-        def pairs() -> jax.Array:
-            # A CPU kernel has one output; as a complex number, both halves of a pair come from one evaluation.
-            row = first_row + jnp.arange(rows)[:, None]
-            return lax.complex(*transform(*self.words(jnp.arange(groups * _GROUP), row)))
+        def words() -> list[jax.Array]:
+            index, row = jnp.arange(vectors * _LANES // chains) * chains, first_row + jnp.arange(rows)[:, None]
+            return [word for chain in range(chains) for word in self.words(index + chain, row)]
 
-        both = materialise(pairs).reshape(rows, groups, 1, _GROUP)
-        return jnp.concatenate([both.real, both.imag], axis=2).reshape(rows, -1)[:, :size]
+        return side_by_side(words)
+
+
+@natively_batched
+def _normals(words: jax.Array) -> jax.Array:
+    return side_by_side(lambda: box_muller(*jnp.unstack(words.reshape(-1, 2), axis=1))).reshape(words.shape)
 
 
 def _unit(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -115,12 +123,23 @@ def _as_float(word: jax.Array) -> jax.Array:
 
 def box_muller(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Two float32 normal numbers from two words. 31 bits set the radius, so the tails reach 6.66 deviations."""
-    radius = jnp.sqrt(-2 * jnp.log((_as_float(a >> 1) + 0.5) * 2.0**-31))
-    radius = jnp.where(a & 1 == 1, -radius, radius)
+    radius = jnp.sqrt(-2 * _log((_as_float(a >> 1) + 0.5) * 2.0**-31))
+    radius = lax.bitcast_convert_type(lax.bitcast_convert_type(radius, jnp.uint32) ^ (a << 31), jnp.float32)
     angle = _as_float(b) * (math.pi * 2.0**-32)  # within a quarter turn of 0; the radius's sign gives the other half
-    square = angle * angle
-    sine, cosine = jnp.zeros_like(angle), jnp.zeros_like(angle)
-    for order in reversed(range(7)):  # Taylor series, truncated below float32 rounding
-        sine = sine * square + (-1) ** order / math.factorial(2 * order + 1)
-        cosine = cosine * square + (-1) ** order / math.factorial(2 * order)
+    square = angle * angle  # all three series are cut off below float32 rounding
+    sine = _series(square, [(-1) ** order / math.factorial(2 * order + 1) for order in range(6)])
+    cosine = _series(square, [(-1) ** order / math.factorial(2 * order) for order in range(7)])
     return radius * cosine, radius * angle * sine
+
+
+def _series(x: jax.Array, coefficients: list[float]) -> Any:
+    return functools.reduce(lambda total, coefficient: total * x + coefficient, reversed(coefficients))
+
+
+def _log(x: jax.Array) -> jax.Array:
+    """Of a positive, normal float32. ``jnp.log`` spends half of its time on the other cases."""
+    bits = lax.bitcast_convert_type(x, jnp.int32)
+    exponent = (bits - np.float32(0.5**0.5).view(np.int32)) >> 23
+    near_one = lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32)
+    ratio = (near_one - 1) / (near_one + 1)
+    return exponent.astype(x.dtype) * math.log(2) + ratio * _series(ratio * ratio, [2 / (2 * order + 1) for order in range(5)])

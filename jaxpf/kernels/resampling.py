@@ -8,14 +8,16 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jax.custom_batching import custom_vmap
 
-from jaxpf.kernels.batching import batch_max, materialise, take
-from jaxpf.kernels.prefix import fixed_point, prefix_sum
+from jaxpf.kernels.batching import batch_max, materialise, natively_batched, take
+from jaxpf.kernels.prefix import GROUP, fixed_point, fold, prefix_sum, running
 from jaxpf.kernels.random import Stream
 
 Scheme = Callable[[Stream, jax.Array, jax.Array, jax.Array], jax.Array]
+
+_NEVER = 2**31 - 1  # the end of a run that reaches the last slot
 
 
 def _positions(weights: jax.Array, total: jax.Array, count: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -88,20 +90,30 @@ def resample(scheme: str, stream: Stream, weights: jax.Array, total: jax.Array, 
     Slots from ``count`` on repeat the last ancestor, so padding always holds a real particle.
     """
     ends = SCHEMES[scheme](stream, weights, total, count)
-    # Clipped, so that whatever an idle run of a batch holds cannot spill into its neighbour.
-    return _owners(jnp.clip(jnp.where(ends < count, ends, weights.size), 0, weights.size))
+    # Checked, so that whatever an idle run of a batch holds cannot spill into its neighbour.
+    ends = jnp.where(ends < jnp.minimum(count, weights.size), jnp.maximum(ends, 0), _NEVER)
+    return lax.platform_dependent(ends, cpu=sequential_owners, default=parallel_owners)
 
 
-@custom_vmap
-def _owners(ends: jax.Array) -> jax.Array:
+def parallel_owners(ends: jax.Array) -> jax.Array:
     """For each slot, how many runs have ended before it."""
-    return prefix_sum(jnp.zeros_like(ends).at[ends.astype(jnp.uint32)].add(1, mode="drop"))
+    return jnp.cumsum(jnp.zeros_like(ends).at[ends].add(1, mode="drop"))
 
 
-@_owners.def_vmap
-def _owners_end_to_end(size: int, mapped: list[bool], ends: jax.Array) -> tuple[jax.Array, bool]:
-    # Laid end to end, a batch is one long problem, and a scatter with one index is the faster kind.
-    first = jnp.arange(size, dtype=ends.dtype)[:, None] * ends.shape[1]
-    if ends.size >= 2**31:
-        return jax.vmap(_owners.fun)(ends), True
-    return _owners(materialise(lambda: ends + first).ravel()).reshape(ends.shape) - first, True
+@natively_batched
+def sequential_owners(ends: jax.Array) -> jax.Array:
+    """The same for CPUs. Each particle writes its successor's number where its run ends, and the last write holds."""
+    size = ends.shape[-1]
+    if ends.size >= _NEVER and ends.ndim > 1:
+        return lax.map(sequential_owners, ends)
+
+    def mark(marks: jax.Array, end: jax.Array, row: jax.Array, column: int) -> jax.Array:
+        place = lax.div(row, np.uint32(size // GROUP)) * size + end.astype(jnp.uint32)  # _NEVER lands in a spare slot
+        return lax.dynamic_update_index_in_dim(marks, row.astype(ends.dtype) * GROUP + (column + 1), place, 0)
+
+    def local(owner: jax.Array, _: jax.Array) -> jax.Array:
+        first = jnp.arange(0, ends.size, size, dtype=ends.dtype).reshape(*ends.shape[:-1], 1)
+        return jnp.maximum(owner - first, 0)
+
+    marks = materialise(lambda: fold(mark, ends.reshape(-1, GROUP), jnp.zeros(ends.size + GROUP, ends.dtype)))
+    return running(jnp.maximum, marks, ends.shape, local)

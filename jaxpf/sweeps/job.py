@@ -51,6 +51,8 @@ class Job:
     x64: bool
     width: int = 1
     """The runs in one call of a compiled program."""
+    crowded: bool = False
+    """Whether there are runs for every worker."""
 
     @property
     def regrouped(self) -> bool:
@@ -78,7 +80,7 @@ class Job:
         )
         setup, data = jax.device_put((setup, self.data), device)
         keys = programs.run_keys(key, runs.astype(np.uint32))
-        inputs = programs.Inputs(setup, data, keys, None, self.varies, self.steps, self.first_capacity)
+        inputs = programs.Inputs(setup, data, keys, None, self.varies, self.steps, self.first_capacity, self.crowded)
         states = None
         if self.truth is not None:
             own = isinstance(self.truth, str)

@@ -121,4 +121,5 @@ def batches(
         batch_size = width * int(max(1, min(calls, rounds // 2)))
     rows, runs = np.nonzero(pending[job.cells])
     parts = [slice(first, first + batch_size) for first in range(0, len(runs), batch_size)]
-    return dataclasses.replace(job, width=width), [Batch(job.cells[rows[part]], runs[part]) for part in parts]
+    job = dataclasses.replace(job, width=width, crowded=total >= workers)
+    return job, [Batch(job.cells[rows[part]], runs[part]) for part in parts]

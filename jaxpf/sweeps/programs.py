@@ -18,6 +18,8 @@ from jaxpf.model import Model
 from jaxpf.records import Record, static
 from jaxpf.sweeps.outputs import Outputs
 
+_ONE_THREAD: Any = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}  # an unknown name would do no harm
+
 
 def program(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """``jax.jit`` for threads: one that needs a program which another is compiling waits, and does not repeat that."""
@@ -39,7 +41,9 @@ def program(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]
             with lock:
                 if not compiled:
                     like = [jax.ShapeDtypeStruct(*shape[:2], weak_type=shape[2], sharding=where) for shape in shapes]
-                    compiled.append(jitted.lower(*arguments[:fixed], *jax.tree.unflatten(form, like)).compile())
+                    lowered = jitted.lower(*arguments[:fixed], *jax.tree.unflatten(form, like))
+                    crowded = any(isinstance(given, Inputs) and given.crowded for given in arguments)
+                    compiled.append(lowered.compile(_ONE_THREAD if crowded else None))
             return compiled[0](*arguments[fixed:])
 
         return call
@@ -59,6 +63,8 @@ class Inputs(Record):
     varies: tuple[bool, ...] = static()
     steps: int = static()
     first_capacity: int = static()
+    crowded: bool = static()
+    """Whether every core has runs of its own, so that sharing a kernel between cores would only cost time."""
 
     def of(self, run: Any) -> tuple[Setup, Data]:
         """One run's filter and data."""
