@@ -97,33 +97,34 @@ def select(condition: Any, chosen: Any, other: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
-def _gather(leaf: jax.Array, indices: jax.Array) -> jax.Array:
+def gather(leaf: jax.Array, indices: jax.Array) -> jax.Array:
+    """As ``take``, for one array. It can fuse with the arithmetic around it, but is slower on its own."""
     return leaf.at[..., indices.astype(jnp.uint32)].get(mode="promise_in_bounds")  # unsigned: no wrap-around to check
 
 
-_flat_gather = custom_vmap(_gather)
+_flat_gather = custom_vmap(gather)
 
 
 @_flat_gather.def_vmap
 def _gather_end_to_end(size: int, mapped: list[bool], leaf: jax.Array, indices: jax.Array) -> tuple[jax.Array, bool]:
     if not all(mapped) or leaf.ndim != 2 or leaf.size >= 2**31:
-        return jax.vmap(_gather, tuple(0 if flag else None for flag in mapped))(leaf, indices), True
+        return jax.vmap(gather, tuple(0 if flag else None for flag in mapped))(leaf, indices), True
     places = materialise(lambda: indices + leaf.shape[1] * jnp.arange(size, dtype=indices.dtype)[:, None])
     return materialise(lambda: _flat_gather(leaf.ravel(), places.ravel())).reshape(indices.shape), True
 
 
 # JAX cannot transpose a function that has a batching rule of its own, so derivatives use the plain gather.
 _real_gather = jax.custom_jvp(lambda leaf, indices: _flat_gather(leaf, indices))
-_real_gather.defjvps(lambda tangent, _, leaf, indices: _gather(tangent, indices), None)
+_real_gather.defjvps(lambda tangent, _, leaf, indices: gather(tangent, indices), None)
 
 
 def take(tree: Any, indices: jax.Array) -> Any:
     """Gather particles by indices that are known to be in range."""
 
-    def gather(leaf: jax.Array) -> jax.Array:
+    def one(leaf: jax.Array) -> jax.Array:
         return (_real_gather if jnp.issubdtype(leaf.dtype, jnp.inexact) else _flat_gather)(leaf, indices)
 
-    return together(jax.tree.map(gather, apart(tree)))
+    return together(jax.tree.map(one, apart(tree)))
 
 
 def materialise(function: Callable[[], Any]) -> Any:

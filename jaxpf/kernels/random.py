@@ -5,7 +5,6 @@ row and particle, so it does not depend on padding or batching.
 """
 
 import dataclasses
-import functools
 import math
 from typing import Any
 
@@ -19,7 +18,7 @@ from jaxpf.kernels.batching import materialise, natively_batched, side_by_side
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
 _LANES = 8  # of a CPU's vector unit
-_CHAINS = 4  # counters encrypted side by side: one alone leaves the CPU waiting for each round
+_CHAINS = 2  # counters encrypted side by side: one alone leaves the CPU waiting for each round
 
 
 def real_dtype() -> np.dtype:
@@ -78,32 +77,30 @@ class Stream:
         return radius * jnp.cos(2 * math.pi * self.fork(1).uniform_at(index, row))
 
     def uniform(self, rows: int, size: int, first_row: Any = 0) -> jax.Array:
-        """Uniform numbers of shape ``(rows, size)``. In float32, each counter gives two."""
-        if real_dtype() == np.float64:
-            return materialise(lambda: self.uniform_at(jnp.arange(size), first_row + jnp.arange(rows)[:, None]))
-        words = self._table(rows, size, first_row).reshape(rows, -1)[:, :size]
-        return _unit(words, words)
+        """Uniform numbers of shape ``(rows, size)``."""
+        return self._draws(self.uniform_at, lambda words: _unit(words, words), rows, size, first_row)
 
     def normal(self, rows: int, size: int, first_row: Any = 0) -> jax.Array:
-        """Standard normal numbers of shape ``(rows, size)``. In float32, each counter gives two."""
-        if real_dtype() == np.float64:
-            return materialise(lambda: self.normal_at(jnp.arange(size), first_row + jnp.arange(rows)[:, None]))
-        return _normals(self._table(rows, size, first_row)).reshape(rows, -1)[:, :size]
+        """Standard normal numbers of shape ``(rows, size)``."""
+        return self._draws(self.normal_at, _normals, rows, size, first_row)
 
     def key_data(self, size: int) -> jax.Array:
         """The words of ``size`` ordinary Threefry keys, of shape ``(2, size)``."""
         return jnp.stack(materialise(lambda: self.words(jnp.arange(size))))
 
-    def _table(self, rows: int, size: int, first_row: Any) -> jax.Array:
-        """For each row, at least ``size`` words: the two of counter 0, then the two of counter 1, and so on."""
+    def _draws(self, draw_at: Any, transform: Any, rows: int, size: int, first_row: Any) -> jax.Array:
+        """In float32 each counter gives two neighbouring draws, unless there are fewer than any capacity holds."""
+        row = first_row + jnp.arange(rows)[:, None]
+        if real_dtype() == np.float64 or size <= _LANES:
+            return materialise(lambda: draw_at(jnp.arange(max(size, _LANES)), row))[:, :size]
         vectors = -(-size // (2 * _LANES))
         chains = math.gcd(vectors, _CHAINS)
 
         def words() -> list[jax.Array]:
-            index, row = jnp.arange(vectors * _LANES // chains) * chains, first_row + jnp.arange(rows)[:, None]
+            index = jnp.arange(vectors * _LANES // chains) * chains
             return [word for chain in range(chains) for word in self.words(index + chain, row)]
 
-        return side_by_side(words)
+        return transform(side_by_side(words)).reshape(rows, -1)[:, :size]
 
 
 @natively_batched
@@ -133,7 +130,8 @@ def box_muller(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def _series(x: jax.Array, coefficients: list[float]) -> Any:
-    return functools.reduce(lambda total, coefficient: total * x + coefficient, reversed(coefficients))
+    first, *rest = coefficients
+    return first + x * _series(x, rest) if rest else first
 
 
 def _log(x: jax.Array) -> jax.Array:
@@ -142,4 +140,6 @@ def _log(x: jax.Array) -> jax.Array:
     exponent = (bits - np.float32(0.5**0.5).view(np.int32)) >> 23
     near_one = lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32)
     ratio = (near_one - 1) / (near_one + 1)
-    return exponent.astype(x.dtype) * math.log(2) + ratio * _series(ratio * ratio, [2 / (2 * order + 1) for order in range(5)])
+    return exponent.astype(x.dtype) * math.log(2) + ratio * _series(
+        ratio * ratio, [2 / (2 * order + 1) for order in range(5)]
+    )

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxpf.kernels.batching import batch_max, materialise, natively_batched, take
+from jaxpf.kernels.batching import batch_max, gather, materialise, natively_batched, take
 from jaxpf.kernels.prefix import GROUP, fixed_point, fold, prefix_sum, running
 from jaxpf.kernels.random import Stream
 
@@ -53,7 +53,7 @@ def _multinomial(stream: Stream, weights: jax.Array, total: jax.Array, count: ja
 
     def compare(turn: jax.Array, ends: jax.Array) -> jax.Array:
         point = start + turn
-        return ends + ((point < stop) & (take(fraction, jnp.minimum(point, size - 1)) < position - cell))
+        return ends + ((point < stop) & (gather(fraction, jnp.minimum(point, size - 1)) < position - cell))
 
     return jnp.where(inner, lax.fori_loop(0, batch_max(held.max()), compare, start), count)
 

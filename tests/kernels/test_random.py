@@ -50,6 +50,20 @@ def test_normal_draws_are_normal_in_the_tails_too_and_independent(x64):
         assert_mean((first**2 - 1) * (second**2 - 1), 0)
 
 
+@pytest.mark.parametrize("size", [9, 48, 64])
+def test_each_counter_gives_two_neighbouring_draws_in_any_batch(size):
+    ticks, rows, counters = np.arange(3), np.arange(2, 4)[:, None], np.arange(size)
+    normal, uniform = jax.jit(
+        jax.vmap(
+            lambda tick: (Stream(STREAM.key, tick).normal(2, size, 2), Stream(STREAM.key, tick).uniform(2, size, 2))
+        )
+    )(ticks)
+    for tick in ticks:
+        words = Stream(STREAM.key, tick).words(counters // 2, rows)
+        np.testing.assert_array_equal(uniform[tick], (np.where(counters % 2, *words[::-1]) >> 8) / 2**24)
+        np.testing.assert_allclose(normal[tick], np.where(counters % 2, *box_muller(*words)[::-1]), atol=2e-6)
+
+
 def test_draws_depend_on_step_and_fork_but_not_on_padding():
     np.testing.assert_array_equal(STREAM.uniform(2, 40), STREAM.uniform(2, 1024)[:, :40])
     paths = [STREAM.fork(a).path for a in range(40)] + [

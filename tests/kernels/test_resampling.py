@@ -1,4 +1,5 @@
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxpf.kernels import prefix
+from jaxpf.kernels import prefix, resampling
 from jaxpf.kernels.random import Stream
 from jaxpf.kernels.resampling import SCHEMES, resample
 from tests.support import assert_counts, assert_mean
@@ -64,10 +65,23 @@ def test_the_cpu_and_accelerator_prefix_sums_are_exact(kernel):
     np.testing.assert_array_equal(jax.jit(jax.vmap(jax.vmap(kernel)))(values), values.cumsum(-1))
 
 
-def test_the_cpu_prefix_sum_copies_nothing_in_its_loop():
-    text = jax.jit(prefix.sequential_sum).lower(np.zeros(4096, np.int32)).compile().as_text()
-    loops = [part for part in text.split("\n\n") if "ENTRY" not in part]
-    assert loops and not any("s32[4096]{0} copy(" in part for part in loops)
+@pytest.mark.parametrize("kernel", [resampling.sequential_owners, resampling.parallel_owners])
+def test_the_cpu_and_accelerator_find_the_owners_that_a_search_does(kernel):
+    ends = np.sort(np.random.default_rng(0).integers(-20, 70, size=(3, 5, 48), dtype=np.int32)).clip(0)
+    ends[0, 1], ends[0, 2, :-1] = 48, 0  # the first particle owns every slot, and then the last
+    ends[ends >= 48] = ends[..., -1] = 2**31 - 1
+    expected = np.apply_along_axis(lambda row: np.searchsorted(row, np.arange(48), side="right"), -1, ends)
+    np.testing.assert_array_equal(jax.jit(kernel)(ends[0, 0]), expected[0, 0])
+    np.testing.assert_array_equal(jax.jit(jax.vmap(jax.vmap(kernel)))(ends), expected)
+
+
+@pytest.mark.parametrize("kernel", [prefix.sequential_sum, resampling.sequential_owners])
+def test_each_cpu_loop_is_one_kernel_that_copies_no_array(kernel):
+    text = jax.jit(kernel).lower(np.zeros(4096, np.int32)).compile().as_text()
+    loops = re.findall(r"while\(.*body=(%[\w.-]+)", text)
+    bodies = [part for part in text.split("\n\n") if part.strip().startswith(tuple(f"{name} " for name in loops))]
+    assert len(bodies) == len(loops) == text.count("xla_cpu_small_call") > 0
+    assert not any(re.search(r"\[\d[\d,]+\]\S* copy\(", body) for body in bodies)
 
 
 def test_nothing_stalls_or_picks_a_zero_weight_past_2_to_the_24():
