@@ -1,5 +1,7 @@
 """What several experiments keep of a run. These go in a sweep's ``keep``."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 
@@ -20,3 +22,8 @@ def second_half_mse(result: jaxpf.Result, states: jax.Array) -> jax.Array:
     """Against the true state, summed over its coordinates."""
     errors = (result.mean - states)[len(states) // 2 :]
     return (errors**2).sum() / len(errors)
+
+
+def kalman_errors(model: jaxpf.Model) -> Callable[..., jax.Array]:
+    """What keeps the filter's mean less the exact one, for each step."""
+    return lambda result, states, observations: result.mean - jaxpf.kalman_filter(model, observations).mean

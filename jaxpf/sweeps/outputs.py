@@ -1,6 +1,7 @@
 """What a sweep keeps of each run, reduced on the device."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -14,12 +15,20 @@ from jaxpf.filtering.setup import OPTIONAL_FIELDS
 _NAMES = (*PER_RUN, "mse", *PER_STEP, "states", "observations")
 
 
+def _names_observations(reduce: Callable[..., Any]) -> bool:
+    try:
+        names = list(inspect.signature(reduce).parameters)
+    except ValueError:  # some compiled functions have no signature
+        return False
+    return "observations" in names[2:]
+
+
 @dataclasses.dataclass(frozen=True)
 class Outputs:
     """Fields by name, and a user's functions of ``(result, states)``."""
 
     names: tuple[str, ...]
-    reducers: tuple[tuple[str, Callable[[Result, Any], Any]], ...]
+    reducers: tuple[tuple[str, Callable[..., Any]], ...]
 
     def __call__(self, result: Result, states: Any, observations: Any) -> dict[str, tuple[tuple[str, ...], Any]]:
         fields = vars(result) | {"states": states, "observations": observations}
@@ -27,7 +36,9 @@ class Outputs:
             errors = jax.tree.map(lambda mean, true: ((mean - true) ** 2).sum() / len(true), result.mean, states)
             fields["mse"] = sum(jax.tree.leaves(errors))
         values = {name: fields.get(name) for name in (*PER_RUN, "mse", *self.names)}
-        values |= {name: jax.tree.map(jnp.asarray, reduce(result, states)) for name, reduce in self.reducers}
+        for name, reduce in self.reducers:
+            extra = {"observations": observations} if _names_observations(reduce) else {}
+            values[name] = jax.tree.map(jnp.asarray, reduce(result, states, **extra))
         return {name: entry for field, value in values.items() for name, entry in variables(field, value).items()}
 
     def arrays(self, result: Result, states: Any, observations: Any) -> dict[str, Any]:

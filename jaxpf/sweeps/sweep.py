@@ -58,7 +58,8 @@ def sweep(
         grid: values for "particles", for model parameters and controller settings by name, and for "resampling" and
             "ess_threshold". Each is a list, or a dict of labels and values.
         keep: what to keep beside the per-run fields: names of ``Result``'s fields, "states" and "observations", and
-            dicts of functions ``(result, states) -> array``, which run on the device.
+            dicts of functions ``(result, states) -> array``, which run on the device. One that has a third
+            parameter called ``observations`` gets those too.
         truth: the model to simulate from. By default ``model``, so all cells share their data; "cell" gives each cell
             its own parameters, with shared random numbers.
         out: a folder that keeps each finished batch. The same call resumes from it, also with more runs.

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 import jaxpf
-from benchmarks.paper import markup, verdicts
-from benchmarks.paper.experiments.forgetting import kalman_errors
+from benchmarks.paper import markup, reducers, verdicts
 from benchmarks.paper.lab import Lab, estimate
 from jaxpf import control
 
@@ -24,11 +23,12 @@ def measure(lab: Lab) -> dict[str, Any]:
     """A linear model with weak observations, which forgets slowly enough to watch."""
     model = jaxpf.models.linear_gaussian(_SLOPE, _STATE_VARIANCE, observation_covariance=_NOISE_VARIANCE)
     runs, rows, settled = lab.scale.pick(8, 200, 1000), [], []
+    keep = {"errors": reducers.kalman_errors(model)}
     for first, second in _schedules(lab):
         schedule = control.Schedule({1: first, _BEFORE + 1: second}, draws=0)
-        options = {"steps": _BEFORE + _AFTER, "keep": ["mean", "observations"], "capacities": [max(first, second)]}
+        options = {"steps": _BEFORE + _AFTER, "keep": keep, "capacities": [max(first, second)]}
         sweep = lab.sweep(f"M{first}-{second}", model, schedule, runs=runs, **options)
-        errors = kalman_errors(model, sweep)[:, _BEFORE - 1 :]  # from the last step at the first count
+        errors = sweep["errors"].values[:, _BEFORE - 1 :]  # from the last step at the first count
         settled.append((errors[:, _SETTLED:] ** 2).mean(1))
         rows.append({"counts": [first, second], "mse": estimate(errors**2), "settled": estimate(settled[-1])})
     # The least-squares slope of later errors on the inherited one, after the largest rise, and its sandwich error.

@@ -7,17 +7,11 @@ import jax
 import numpy as np
 
 import jaxpf
-from benchmarks.paper import markup, models, published, verdicts
+from benchmarks.paper import markup, models, published, reducers, verdicts
 from benchmarks.paper.lab import Lab, estimate
 from jaxpf import control
 
 _WEIGHTS = {"log domain": -np.inf, "reset": models.UNDERFLOW}
-
-
-def kalman_errors(model: jaxpf.Model, sweep: Any) -> np.ndarray:
-    """The filter's mean less the exact one, by run and step. The sweep must keep "mean" and "observations"."""
-    exact = jax.vmap(lambda ys: jaxpf.kalman_filter(model, ys).mean)(sweep["observations"].values)
-    return sweep["mean"].values - np.asarray(exact)
 
 
 def _last_quarter_mse(result: jaxpf.Result, states: jax.Array) -> jax.Array:
@@ -38,8 +32,9 @@ def measure(lab: Lab) -> dict[str, Any]:
     """The linear model against the Kalman filter, and the growth model against its true state."""
     steps, size = lab.scale.pick(40, 1000, 1000), lab.scale.pick(slice(2, 3), slice(3), slice(None))
     model, linear, growth = jaxpf.models.linear_gaussian(0.9, 0.5), [], []
+    keep = {"errors": reducers.kalman_errors(model)}
     for counts in list(published.LINEAR_FORGETTING)[size]:
-        errors = kalman_errors(model, _sweep(lab, "linear", model, counts, steps, ["mean", "observations"]))
+        errors = _sweep(lab, "linear", model, counts, steps, keep)["errors"].values
         predicted = 0.9 * errors[:, -steps // 4 :]
         linear.append({"counts": counts, "runs": len(errors), "mse": estimate((predicted**2).mean(1))})
     for counts in list(published.GROWTH_FORGETTING)[size]:
