@@ -18,7 +18,7 @@ from jaxpf.filtering.probe import fit_observations, probe
 from jaxpf.filtering.result import Result, assemble, warn_of_problems
 from jaxpf.filtering.run import check_partly_missing
 from jaxpf.filtering.setup import Setup, check_against, configure
-from jaxpf.filtering.step import Carry, start
+from jaxpf.filtering.step import Carry, lightened, start
 from jaxpf.kernels.random import key_words
 from jaxpf.model import Model
 from jaxpf.progress import progress_bar
@@ -31,7 +31,7 @@ _SECONDS = 0.25
 def _begin(setup: Setup, key: jax.Array, data: Data) -> tuple[Carry, Records, Data]:
     form, steps = probe(setup.model, data), len(data.observations)
     check_against(setup, form, steps)
-    carry, data = start(setup, form, key_words(key)), fit_observations(form, data)
+    carry, data = lightened(setup, start(setup, form, key_words(key))), fit_observations(form, data)
     return carry, blank_records(setup, form, carry, data, steps), data
 
 

@@ -14,8 +14,8 @@ class Slots(NamedTuple):
 
     particles: Any
     """With short vectors split into their coordinates."""
-    log_weights: jax.Array
-    """Unnormalised, and minus infinity in padding."""
+    log_weights: Any
+    """Unnormalised, and minus infinity in padding. None where no step will read them."""
     weights: jax.Array
     """The same weights, scaled so that the largest is 1."""
     families: jax.Array | None
@@ -64,13 +64,15 @@ class Cloud(NamedTuple):
 
         return self._replace(slots=jax.tree.map(write, self.slots, wide.slots))
 
+    def without_logs(self) -> "Cloud":
+        """The cloud with less to move about, for a filter that resamples by weight at every step."""
+        return self._replace(slots=self.slots._replace(log_weights=None))
+
     def masked(self) -> "Cloud":
         """The cloud with no weight in padding, whatever was left there."""
         live = jnp.arange(self.slots.weights.shape[-1]) < self.count
-        slots = self.slots._replace(
-            log_weights=jnp.where(live, self.slots.log_weights, -jnp.inf),
-            weights=jnp.where(live, self.slots.weights, 0),
-        )
+        logs = jax.tree.map(lambda logs: jnp.where(live, logs, -jnp.inf), self.slots.log_weights)
+        slots = self.slots._replace(log_weights=logs, weights=jnp.where(live, self.slots.weights, 0))
         return self._replace(slots=slots)
 
 

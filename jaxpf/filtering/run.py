@@ -21,7 +21,7 @@ from jaxpf.filtering.replay import replay
 from jaxpf.filtering.result import Result, assemble, warn_of_problems
 from jaxpf.filtering.route import JUMPS, captured_tracers, choose_route
 from jaxpf.filtering.setup import Setup, check_against, configure
-from jaxpf.filtering.step import start
+from jaxpf.filtering.step import lightened, start
 from jaxpf.filtering.tangents import refuse, without_derivative
 from jaxpf.kernels.random import key_words
 from jaxpf.model import Model
@@ -35,7 +35,7 @@ _DIFFERENTIABLE = ("log_predictive", "mean", "variance", "expectation")
 
 def _forward(setup: Setup, form: Form, key: jax.Array, data: Data) -> Records:
     steps = len(data.observations)
-    carry = start(setup, form, key)
+    carry = lightened(setup, start(setup, form, key))
     carry, records = drive(setup, form, carry, blank_records(setup, form, carry, data, steps), data, steps)
     return end_series(setup, carry, records)
 

@@ -121,6 +121,12 @@ def start(setup: Setup, form: Form, key: jax.Array, capacity: int | None = None)
     return Carry(key, zero, count, cloud, _definite(controller.init()), window, redo)
 
 
+def lightened(setup: Setup, carry: Carry) -> Carry:
+    """The carry without its log-weights, if no step will read them."""
+    unread = setup.options.always_resample and setup.options.lookahead is None
+    return carry._replace(cloud=carry.cloud.without_logs()) if unread else carry
+
+
 def _put(rows: Any, row: Any, index: jax.Array) -> Any:
     return jax.tree.map(lambda a, b: lax.dynamic_update_index_in_dim(a, b, index.astype(jnp.uint32), 0), rows, row)
 
@@ -173,7 +179,8 @@ def filter_step(setup: Setup, form: Form, carry: Carry, data: Data) -> tuple[Car
     if setup.options.history:
         record["history"] = (moved.cloud.particles, moved.cloud.log_normalised, moved.ancestors)
 
-    cloud, count, accepted, first = moved.cloud, order.count, jnp.array(True), (seen.rank, seen.pit)
+    cloud = moved.cloud.without_logs() if before.slots.log_weights is None else moved.cloud
+    count, accepted, first = order.count, jnp.array(True), (seen.rank, seen.pit)
     if redo is not None:
         present = redo.behind == 0
         control, count = select(present, (control, count), (carry.control, carry.count))
@@ -194,7 +201,8 @@ def filter_step(setup: Setup, form: Form, carry: Carry, data: Data) -> tuple[Car
     window = carry.window
     if window is not None:
         seen_now = _flat((first[0], None if pit is None else first[1]))
-        ranks, pits = _put((window.ranks, window.pits), seen_now, window.filled)
+        row = window.filled.astype(jnp.uint32)  # beyond the last, for an idle run of a batch whose block is full
+        ranks, pits = jax.tree.map(lambda a, b: a.at[row].set(b, mode="drop"), (window.ranks, window.pits), seen_now)
         window = Window(ranks, pits, window.filled + (accepted & ~jnp.isnan(y).all()), window.length)
     return Carry(carry.key, carry.done + accepted, count, cloud, control, window, redo), record
 

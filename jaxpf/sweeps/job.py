@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ import numpy as np
 from jaxpf.filtering.data import Data
 from jaxpf.filtering.setup import Setup
 from jaxpf.sweeps import programs
+from jaxpf.sweeps.crew import Crew
 from jaxpf.sweeps.outputs import Outputs
 from jaxpf.sweeps.pool import run_pool
 
@@ -27,8 +27,8 @@ def lanes_at(capacity: int, platform: str, regrouped: bool = False) -> int:
     """How many runs take a step together: enough to fill a CPU core's cache, or to occupy an accelerator."""
     if platform != "cpu":
         return max(1, min(2**18 // capacity, 256 if regrouped else 4096))
-    if regrouped:  # smaller groups stay fuller
-        return 1 if capacity > 512 else min(2048 // capacity, 32)
+    if regrouped:  # wider groups share a step's fixed cost, and narrower ones stay fuller
+        return max(1, min(2 ** int(math.log2(32768 / capacity) / 2), 4096 // capacity, 32))
     return 1 if capacity > 4096 else 2 ** int(math.log2(8192 // capacity))
 
 
@@ -59,20 +59,20 @@ class Job:
         """Whether runs may differ in capacity."""
         return len(self.setup.options.capacities) > 1
 
-    def compute(self, batch: Batch, device: Any, check: Callable[[], None] = lambda: None) -> dict[str, np.ndarray]:
+    def compute(self, batch: Batch, device: Any, crew: Crew) -> dict[str, np.ndarray]:
         """The outputs of a batch, with a row for each of its runs."""
         with jax.enable_x64(self.x64):
             key = jax.random.wrap_key_data(jax.device_put(self.key[0], device), impl=self.key[1])
             parts = []
             for first in range(0, len(batch.runs), self.width):
-                check()
+                crew.check()
                 used = min(self.width, len(batch.runs) - first)
                 rows = first + np.minimum(np.arange(self.width), used - 1)
-                values = self._group(key, batch.cells[rows], batch.runs[rows], used, device, check)
+                values = self._group(key, batch.cells[rows], batch.runs[rows], used, device, crew)
                 parts.append({name: value[:used] for name, value in jax.device_get(values).items()})
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
-    def _group(self, key: jax.Array, cells: Any, runs: Any, used: int, device: Any, check: Callable[[], None]) -> Any:
+    def _group(self, key: jax.Array, cells: Any, runs: Any, used: int, device: Any, crew: Crew) -> Any:
         leaves, form = jax.tree.flatten(self.setup)
         rows = np.searchsorted(self.cells, cells)
         setup = jax.tree.unflatten(
@@ -90,5 +90,5 @@ class Job:
             inputs = inputs.replace(simulated=ys)
         if not self.regrouped:
             return programs.run_together(self.outputs, inputs, states)
-        results = run_pool(inputs, used, functools.partial(lanes_at, platform=device.platform, regrouped=True), check)
+        results = run_pool(inputs, used, functools.partial(lanes_at, platform=device.platform, regrouped=True), crew)
         return programs.reduce_results(self.outputs, results, inputs, states)

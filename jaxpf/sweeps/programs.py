@@ -21,34 +21,36 @@ from jaxpf.sweeps.outputs import Outputs
 _ONE_THREAD: Any = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}  # an unknown name would do no harm
 
 
-def program(**options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+class Program:
     """``jax.jit`` for threads: one that needs a program which another is compiling waits, and does not repeat that."""
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        jitted, lookup = jax.jit(function, **options), threading.Lock()
-        fixed = len(options.get("static_argnums", ()))
+    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+        self._jitted, self._fixed = jax.jit(function, **options), len(options.get("static_argnums", ()))
+        self._lookup = threading.Lock()
+        self._slot: Any = functools.lru_cache(maxsize=256)(lambda *signature: (threading.Lock(), []))
 
-        @functools.lru_cache(maxsize=256)
-        def slot(*signature: Any) -> tuple[Any, list[Any]]:
-            return threading.Lock(), []
+    def __call__(self, *arguments: Any) -> Any:
+        return self.compiled(*arguments)(*arguments[self._fixed :])
 
-        def call(*arguments: Any) -> Any:
-            leaves, form = jax.tree.flatten(arguments[fixed:])
-            where = next(leaf.sharding for leaf in leaves if isinstance(leaf, jax.Array))
-            shapes = tuple((leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)) for leaf in leaves)
-            with lookup:
-                lock, compiled = slot(arguments[:fixed], form, shapes, where, jax.enable_x64.value)
-            with lock:
-                if not compiled:
-                    like = [jax.ShapeDtypeStruct(*shape[:2], weak_type=shape[2], sharding=where) for shape in shapes]
-                    lowered = jitted.lower(*arguments[:fixed], *jax.tree.unflatten(form, like))
-                    crowded = any(isinstance(given, Inputs) and given.crowded for given in arguments)
-                    compiled.append(lowered.compile(_ONE_THREAD if crowded else None))
-            return compiled[0](*arguments[fixed:])
+    def compiled(self, *arguments: Any) -> Callable[..., Any]:
+        """The program for arguments like these. It takes those that are not static."""
+        fixed, (leaves, form) = arguments[: self._fixed], jax.tree.flatten(arguments[self._fixed :])
+        where = next(leaf.sharding for leaf in leaves if isinstance(leaf, jax.Array))
+        shapes = tuple((leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)) for leaf in leaves)
+        with self._lookup:
+            lock, compiled = self._slot(fixed, form, shapes, where, jax.enable_x64.value)
+        with lock:
+            if not compiled:
+                like = [jax.ShapeDtypeStruct(*shape[:2], weak_type=shape[2], sharding=where) for shape in shapes]
+                lowered = self._jitted.lower(*fixed, *jax.tree.unflatten(form, like))
+                crowded = any(isinstance(given, Inputs) and given.crowded for given in arguments)
+                compiled.append(lowered.compile(_ONE_THREAD if crowded else None))
+        return compiled[0]
 
-        return call
 
-    return decorate
+def program(**options: Any) -> Callable[[Callable[..., Any]], Program]:
+    """Make a function a ``Program``, with these options of ``jax.jit``."""
+    return functools.partial(Program, **options)
 
 
 class Inputs(Record):

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jaxpf.filtering.setup import memory_limit
+from jaxpf.sweeps.crew import Crew
 from jaxpf.sweeps.job import Batch, Job
 
 Work = list[tuple[Job, Batch]]
@@ -37,16 +38,15 @@ class Local:
 
     def run(self, work: Work) -> Finished:
         """Yield batches as they finish. Closing the generator stops the threads at their next pause."""
-        stopped, free, own = threading.Event(), queue.SimpleQueue[Any](), threading.local()
+        free, own = queue.SimpleQueue[Any](), threading.local()
         for device in self.devices:
             free.put(device)
-
-        def check() -> None:
-            if stopped.is_set():
-                raise concurrent.futures.CancelledError
+        crew = Crew(self.size if self.platform == "cpu" else 1, len(work))  # an accelerator's arrays stay its own
 
         def compute(job: Job, batch: Batch) -> dict[str, np.ndarray]:
-            return job.compute(batch, own.device, check)
+            values = job.compute(batch, own.device, crew)
+            crew.release()
+            return values
 
         threads = concurrent.futures.ThreadPoolExecutor(self.size, "jaxpf", lambda: setattr(own, "device", free.get()))
         try:
@@ -54,7 +54,7 @@ class Local:
             for future in concurrent.futures.as_completed(futures):
                 yield futures.pop(future), future.result()
         finally:
-            stopped.set()
+            crew.stopped.set()
             threads.shutdown(wait=False, cancel_futures=True)
 
 
@@ -65,7 +65,7 @@ def _unpack(packed: bytes) -> Job:
 
 
 def _compute_on_worker(packed: bytes, batch: Batch) -> dict[str, np.ndarray]:
-    return _unpack(packed).compute(batch, jax.local_devices()[0])
+    return _unpack(packed).compute(batch, jax.local_devices()[0], Crew())
 
 
 def _describe_worker() -> tuple[str, int]:

@@ -7,7 +7,8 @@ import pytest
 import jaxpf
 from jaxpf import control, models
 from jaxpf import distributions as dist
-from jaxpf.sweeps import plan, programs
+from jaxpf.sweeps import plan, programs, workers
+from jaxpf.sweeps.crew import Crew
 from tests.support import assert_unbiased, kalman, key, linear_data
 
 GROWTH, LINEAR = models.stochastic_growth(), models.linear_gaussian()
@@ -37,6 +38,37 @@ def test_any_run_of_a_regrouped_sweep_can_be_repeated_alone(controller, axis):
         for field in (*fields, "cost", "log_likelihood"):
             np.testing.assert_allclose(cell[field], getattr(alone, field), rtol=1e-4, atol=1e-4)
         assert float(cell.mse) == pytest.approx(float(((alone.mean - states) ** 2).mean()), rel=1e-4)
+
+
+def test_cores_that_fall_idle_take_over_runs_and_change_no_result(monkeypatch):
+    ys = linear_data(120)
+    ys[[3, 4, 50]] = np.nan  # so that a block takes more steps than its window
+    controller = control.Uniformity(initial=32, maximum=128, window=6, low=0.4, high=0.5)
+    options = {"runs": 12, "observations": ys, "keep": ["mean", "num_particles", "p_value"], "capacities": [32, 128]}
+    shares, both, found = [], Crew.both, []
+    monkeypatch.setattr(Crew, "both", lambda *arguments: shares.append(1) or both(*arguments))
+    for spare in (-100, 3):
+        monkeypatch.setattr(workers, "Crew", lambda cores, tasks, spare=spare: Crew(tasks + spare, tasks))
+        found.append(jaxpf.sweep(key(0), LINEAR, controller, **options))
+        assert (len(shares) >= 3) if spare > 0 else not shares
+    assert found[0].identical(found[1])
+    alone = jaxpf.run(jax.random.fold_in(key(0), 11), LINEAR, ys, controller, capacities=[128])
+    for field in options["keep"]:
+        np.testing.assert_allclose(found[1][field][11], getattr(alone, field), rtol=1e-4, atol=1e-4)
+
+
+def test_a_helping_core_keeps_the_precision_and_is_given_back_once():
+    crew = Crew(cores=2, tasks=1)
+    assert crew.claim() and not crew.claim()
+    with jax.enable_x64(True):
+        assert crew.both(lambda: jnp.result_type(float), lambda: jnp.result_type(float)) == (np.float64, np.float64)
+    assert crew.claim() and not crew.claim()
+
+
+def test_a_reducer_can_ask_for_the_observations():
+    keep = {"exact": lambda result, states, observations: jaxpf.kalman_filter(LINEAR, observations).log_likelihood}
+    found = jaxpf.sweep(key(0), LINEAR, 16, runs=2, steps=5, keep=["observations", keep])
+    np.testing.assert_allclose(found.exact, [kalman(ys)[2] for ys in found.observations.values], rtol=1e-5)
 
 
 def test_given_data_labels_reducers_and_an_axis_of_counts():

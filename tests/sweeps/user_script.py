@@ -56,7 +56,7 @@ if __name__ == "__main__":
 
         jax.config.update("jax_num_cpu_devices", 2)
         compute, used = Job.compute, set()
-        Job.compute = lambda job, batch, device, check: used.add(device) or compute(job, batch, device, check)
+        Job.compute = lambda job, batch, device, crew: used.add(device) or compute(job, batch, device, crew)
         sweep(out=out)
         assert len(used) == 2
     else:
