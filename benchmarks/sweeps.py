@@ -3,7 +3,9 @@
 import argparse
 import functools
 import resource
+import statistics
 import sys
+from typing import Any
 
 import jax
 
@@ -13,21 +15,24 @@ from benchmarks.peers.machine import CORES, describe_machine
 from jaxpf import control
 
 ADAPTIVE = control.Uniformity(initial=128, minimum=16, maximum=16384, window=50)
+SEEDS = range(4)  # rare visits to large counts make one sweep's cost vary by a quarter
 
 
-def sweep(*arguments: object, runs: int = 256, steps: int = 2000, **options: object) -> object:
+def sweep(*arguments: object, seed: int = 0, runs: int = 256, steps: int = 2000, **options: object) -> Any:
     model = jaxpf.models.stochastic_growth()
-    return jaxpf.sweep(jax.random.key(0), model, *arguments, runs=runs, steps=steps, progress=False, **options)
+    return jaxpf.sweep(jax.random.key(seed), model, *arguments, runs=runs, steps=steps, progress=False, **options)
 
 
 def adaptive_and_fixed() -> list[float]:
-    return warm(functools.partial(sweep, ADAPTIVE), functools.partial(sweep, 256), rounds=4)
+    """The mean time of each over the seeds."""
+    times = warm(*(functools.partial(sweep, rule, seed=seed) for seed in SEEDS for rule in (ADAPTIVE, 256)), rounds=4)
+    return [statistics.mean(times[0::2]), statistics.mean(times[1::2])]
 
 
 def regrouping_on_all_cores() -> list[float]:
     first = seconds(sweep, ADAPTIVE)
     adaptive, fixed = adaptive_and_fixed()
-    count = float(sweep(ADAPTIVE).cost.mean()) / 2000
+    count = statistics.mean(float(sweep(ADAPTIVE, seed=seed).cost.mean()) / 2000 for seed in SEEDS)
     few = 4 * len(CORES)  # padded runs all cost the same, so a few stand for all
     (padded,) = warm(functools.partial(sweep, ADAPTIVE, runs=few, capacities=[16384]), rounds=2)
     print(f"adaptive sweep, mean count {count:.0f}: {adaptive:.2f} s warm, {first:.0f} s at first")

@@ -141,12 +141,13 @@ def materialise(function: Callable[[], Any]) -> Any:
 
 
 def side_by_side(function: Callable[[], Sequence[jax.Array]]) -> jax.Array:
-    """The arrays of ``function()`` along a new last axis. ``jnp.stack`` would repeat for each the work they share."""
+    """The arrays of ``function()`` along a new last axis, in memory."""
 
-    def stacked() -> jax.Array:
-        first, *rest = arrays = [array[..., None] for array in function()]
-        for place, array in enumerate(rest, 1):
-            first = jnp.where(jnp.arange(len(arrays)) == place, array, first)
-        return first
+    def selected(*arrays: jax.Array) -> jax.Array:
+        # A CPU would compute each array of a stack apart, and so repeat the work that they share.
+        whole = arrays[0][..., None]
+        for place, array in enumerate(arrays[1:], 1):
+            whole = jnp.where(jnp.arange(len(arrays)) == place, array[..., None], whole)
+        return whole
 
-    return materialise(stacked)
+    return materialise(lambda: lax.platform_dependent(*function(), cpu=selected, default=lambda *a: jnp.stack(a, -1)))

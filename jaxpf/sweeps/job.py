@@ -13,7 +13,7 @@ from jaxpf.filtering.setup import Setup
 from jaxpf.sweeps import programs
 from jaxpf.sweeps.crew import Crew
 from jaxpf.sweeps.outputs import Outputs
-from jaxpf.sweeps.pool import run_pool
+from jaxpf.sweeps.schedule import run_pool
 
 
 class Batch(NamedTuple):

@@ -5,13 +5,10 @@ them together, puts them back, and goes on while full groups remain. The host on
 be at the same step.
 """
 
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jaxpf.filtering.ladder import Records, blank_records, end_series, narrow, rung_of
@@ -20,10 +17,8 @@ from jaxpf.filtering.result import Result, assemble
 from jaxpf.filtering.step import Carry, close_block, filter_step, lightened, start
 from jaxpf.kernels.batching import select
 from jaxpf.kernels.random import key_words
-from jaxpf.sweeps.crew import Crew
 from jaxpf.sweeps.programs import Inputs, over_runs, program
 
-_STEP_COST = 500.0  # in particles: what a step costs whatever its count, and the chance that a small count rises
 _PATIENCE = 3  # a group breaks up once its idle lanes have wasted this many of its steps, about a regrouping's cost
 
 
@@ -57,7 +52,8 @@ def _form(inputs: Inputs) -> Form:
 
 
 @program()
-def _fill(inputs: Inputs, used: jax.Array) -> tuple[Pool, jax.Array]:
+def fill(inputs: Inputs, used: jax.Array) -> tuple[Pool, jax.Array]:
+    """A pool in which the first ``used`` runs are about to start, and the rung of each run, or -1."""
     form, capacities = _form(inputs), inputs.setup.options.capacities
 
     def one(run: jax.Array) -> Pool:
@@ -79,74 +75,78 @@ def _keep_idle(active: jax.Array, new: Carry, old: Carry) -> Carry:
 
 
 def _scatter(records: Records, record: Records, runs: jax.Array, rows: jax.Array, wanted: jax.Array) -> Records:
+    size, steps = records["num_particles"].shape
+    places = jnp.where(wanted, runs * steps + rows, size * steps)[:, None]
+
     def write(table: jax.Array, values: jax.Array) -> jax.Array:
-        place = jnp.where(wanted, runs * table.shape[1] + rows, table.shape[0] * table.shape[1]).astype(jnp.uint32)
-        return table.reshape(-1, *table.shape[2:]).at[place].set(values, mode="drop").reshape(table.shape)
+        axes = lax.ScatterDimensionNumbers(tuple(range(1, values.ndim)), (0,), (0,))
+        return lax.scatter(table.reshape(-1, *values.shape[1:]), places, values, axes, mode="drop").reshape(table.shape)
 
     return records | jax.tree.map(write, {name: records[name] for name in record}, record)
 
 
-@program(static_argnums=(0, 1), donate_argnums=2)
-def _drain(index: int, lanes: int, pool: Pool, inputs: Inputs) -> tuple[Pool, jax.Array]:
-    form, capacities, steps = _form(inputs), inputs.setup.options.capacities, inputs.steps
-    below, capacity = (0, *capacities)[index], capacities[index]
+def _stretch(inputs: Inputs, index: int, runs: jax.Array, leavers_only: jax.Array, group: Pool) -> Pool:
+    """Step a group's lanes until they leave rung ``index`` or fill their blocks, and then close those blocks."""
+    form, steps, lanes = _form(inputs), inputs.steps, len(runs)
+    below, capacity = (0, *inputs.setup.options.capacities)[index : index + 2]
+
+    def able(carry: Carry) -> jax.Array:
+        here = (carry.done < steps) & (below < carry.needed) & (carry.needed <= capacity)
+        return here & ~carry.block_due & (~leavers_only | (carry.count <= below))
+
+    def clear_steps(carry: Carry) -> jax.Array:
+        """How many a lane is sure to take here, if its count changes only between blocks."""
+        in_block = steps if carry.window is None else carry.window.length - carry.window.filled
+        return jnp.where(carry.count <= below, 1, jnp.minimum(in_block, steps - carry.done))
 
     def lane_step(carry: Carry, run: jax.Array) -> tuple[Carry, Records]:
         data: Any = _RunData(inputs, run)
         return filter_step(inputs.of(run)[0], form, carry, data)
 
-    def lane_close(carry: Carry, run: jax.Array, due: jax.Array) -> tuple[Carry, jax.Array]:
-        return close_block(inputs.of(run)[0], carry, due)
+    def advance(state: tuple[Pool, jax.Array, jax.Array]) -> tuple[Pool, jax.Array, jax.Array]:
+        before, active, wasted = state
+        idle, taken = (~active).sum(dtype=jnp.int32), jnp.int32(1)
 
-    def stretch(runs: jax.Array, leavers_only: jax.Array, group: Pool) -> Pool:
-        """Step the lanes until they leave the rung or fill their blocks, and then close those blocks."""
+        def step(_: Any, group: Pool) -> Pool:
+            carry, record = over_runs(lane_step, group.carry, runs)
+            return Pool(carry, _scatter(group.records, record, runs, group.carry.done, active))
 
-        def able(carry: Carry) -> jax.Array:
-            wanted = ~leavers_only | (carry.count <= below)
-            return (
-                (carry.done < steps) & (below < carry.needed) & (carry.needed <= capacity) & ~carry.block_due & wanted
-            )
+        if inputs.setup.controller.watch is None:
+            taken = jnp.where(active, clear_steps(before.carry), steps).min()
+            taken = jnp.where(idle > 0, jnp.minimum(taken, 1 + (_PATIENCE * lanes - wasted) // idle), taken)
+            carry, records = lax.fori_loop(0, taken, step, before)
+        else:
+            carry, records = step(0, before)
+        carry = carry if lanes == 1 else jax.vmap(_keep_idle)(active, carry, before.carry)
+        return Pool(carry, records), jax.vmap(able)(carry), wasted + idle * taken
 
-        def advance(state: tuple[Pool, jax.Array, jax.Array]) -> tuple[Pool, jax.Array, jax.Array]:
-            group, active, wasted = state
-            idle = (~active).sum(dtype=jnp.int32)
+    (carry, records), _, _ = lax.while_loop(
+        lambda state: state[1].any() & (state[2] < _PATIENCE * lanes),
+        advance,
+        (group, jax.vmap(able)(group.carry), jnp.int32(0)),
+    )
+    due = jax.vmap(lambda one: one.block_due)(carry)
+    carry, p_value = jax.vmap(lambda one, run, due: close_block(inputs.of(run)[0], one, due))(carry, runs, due)
+    return Pool(carry, _scatter(records, {"p_value": p_value}, runs, carry.done - 1, due))
 
-            def step(_: Any, group: Pool) -> Pool:
-                carry, record = over_runs(lane_step, group.carry, runs)
-                return Pool(carry, _scatter(group.records, record, runs, group.carry.done, active))
 
-            if inputs.setup.controller.watch is None:  # counts change only between blocks: no need to look sooner
-                window = group.carry.window
-                clear = jnp.minimum(
-                    steps - group.carry.done, steps if window is None else window.length - window.filled
-                )
-                clear = jnp.where(active, jnp.where(group.carry.count <= below, 1, clear), steps).min()
-                taken = jnp.where(idle > 0, jnp.minimum(clear, 1 + (_PATIENCE * lanes - wasted) // idle), clear)
-                carry, records = lax.fori_loop(0, taken, step, group)
-            else:
-                taken, (carry, records) = jnp.int32(1), step(0, group)
-            carry = carry if lanes == 1 else jax.vmap(_keep_idle)(active, carry, group.carry)
-            return Pool(carry, records), jax.vmap(able)(carry), wasted + idle * taken
-
-        (carry, records), _, _ = lax.while_loop(
-            lambda state: state[1].any() & (state[2] < _PATIENCE * lanes),
-            advance,
-            (group, jax.vmap(able)(group.carry), jnp.int32(0)),
-        )
-        due = jax.vmap(lambda one: one.block_due)(carry)
-        carry, p_value = jax.vmap(lane_close)(carry, runs, due)
-        return Pool(carry, _scatter(records, {"p_value": p_value}, runs, carry.done - 1, due))
+@program(static_argnums=(0, 1), donate_argnums=2)
+def drain(index: int, lanes: int, pool: Pool, inputs: Inputs) -> tuple[Pool, jax.Array]:
+    """Advance one group of ``lanes`` runs on rung ``index``, and more while they are full. Gives the new rungs too."""
+    capacities, steps = inputs.setup.options.capacities, inputs.steps
 
     def take_group(state: tuple[Pool, jax.Array]) -> tuple[Pool, jax.Array]:
         (carry, records), rungs = state
         # The runs furthest behind go first. Spare lanes repeat the first run, and so write the same values.
         lag, runs = lax.top_k(jnp.where(rungs == index, steps - carry.done, 0).astype(jnp.float32), lanes)
         runs = jnp.where(lag > 0, runs, runs[0])
-        shapes = jax.eval_shape(lambda carry: narrow(carry, capacity), carry)
+        shapes = jax.eval_shape(lambda carry: narrow(carry, capacities[index]), carry)
         windows = jax.tree.map(lambda leaf: tuple(map(slice, leaf.shape[1:])), shapes)
         group = jax.tree.map(lambda leaf, window: leaf[(runs, *window)], carry, windows)
         # A count that has just fallen needs this rung for one more step. The others wait, so blocks stay in step.
-        group, records = lax.fori_loop(0, 2, lambda turn, state: stretch(runs, turn == 1, state), Pool(group, records))
+        group, records = lax.fori_loop(
+            0, 2, lambda turn, state: _stretch(inputs, index, runs, turn == 1, state), Pool(group, records)
+        )
         carry = jax.tree.map(lambda leaf, part, window: leaf.at[(runs, *window)].set(part), carry, group, windows)
         return Pool(carry, records), _rungs(capacities, carry, steps)
 
@@ -160,56 +160,11 @@ def _drain(index: int, lanes: int, pool: Pool, inputs: Inputs) -> tuple[Pool, ja
 
 
 @program()
-def _finish(pool: Pool, inputs: Inputs) -> Result:
+def finish(pool: Pool, inputs: Inputs) -> Result:
+    """The result of each run."""
+
     def one(carry: Carry, records: Records, run: jax.Array) -> Result:
         setup, _ = inputs.of(run)
         return assemble(end_series(setup, carry, records), setup.controller.draws, setup.options.quantiles)
 
     return jax.vmap(one)(pool.carry, pool.records, jnp.arange(len(inputs.keys)))
-
-
-_copied = program()(lambda pool: jax.tree.map(jnp.copy, pool))
-
-
-@program()
-def _merged(chosen: jax.Array, theirs: Pool, ours: Pool) -> Pool:
-    return jax.vmap(select)(chosen, theirs, ours)
-
-
-def _to_share(pool: Pool, rungs: np.ndarray, inputs: Inputs) -> np.ndarray | None:
-    """The runs on the highest rungs that hold half of the work left, if that is worth a copy of the pool."""
-    capacities = inputs.setup.options.capacities
-    work = (inputs.steps - np.asarray(pool.carry.done)) * (np.take(capacities, rungs) + _STEP_COST)
-    if np.count_nonzero(work) < 2 or work.sum() < 2 * len(rungs) * capacities[-1]:
-        return None
-    order, chosen = np.argsort(-rungs, kind="stable"), np.zeros(len(rungs), bool)
-    chosen[order] = work[order].cumsum() - work[order] / 2 < work.sum() / 2
-    return chosen
-
-
-def _empty(pool: Pool, rungs: np.ndarray, inputs: Inputs, lanes: np.ndarray, crew: Crew) -> Pool:
-    """Take every run to its end, and give the pool without its clouds."""
-
-    def only(pool: Pool, chosen: np.ndarray) -> Callable[[], Pool]:
-        done = jax.device_put(np.where(chosen, pool.carry.done, inputs.steps), pool.carry.done.sharding)
-        pool = pool._replace(carry=pool.carry._replace(done=done))
-        return functools.partial(_empty, pool, np.where(chosen, rungs, -1), inputs, lanes, crew)
-
-    drains = {}
-    while (waiting := np.bincount(rungs + 1, minlength=len(lanes) + 1)[1:]).any():
-        crew.check()
-        if crew.has_spare and (chosen := _to_share(pool, rungs, inputs)) is not None and crew.claim():
-            return _merged(chosen, *crew.both(only(_copied(pool), chosen), only(pool, ~chosen)))
-        index = int(np.argmax(waiting / lanes))
-        if index not in drains:
-            drains[index] = _drain.compiled(index, int(lanes[index]), pool, inputs)
-        pool, rungs = drains[index](pool, inputs)
-        rungs = np.asarray(rungs)
-    return Pool(pool.carry._replace(cloud=None), pool.records)
-
-
-def run_pool(inputs: Inputs, used: int, lanes_at: Callable[[int], int], crew: Crew) -> Result:
-    """Filter the first ``used`` runs to the end. A core of the ``crew`` that falls idle is given half of the rest."""
-    lanes = np.array([min(lanes_at(capacity), len(inputs.keys)) for capacity in inputs.setup.options.capacities])
-    pool, rungs = _fill(inputs, np.int32(used))
-    return _finish(_empty(pool, np.asarray(rungs), inputs, lanes, crew), inputs)

@@ -92,7 +92,7 @@ def test_a_run_that_fails_says_so_and_is_still_written(cli):
 def test_stretches_give_what_run_gives(controller, capsys):
     model, options = models.stochastic_growth(2.0, 0.1), {"capacities": [64, 256] if controller.depth == 0 else [2048]}
     ys = np.array(jaxpf.simulate(jax.random.key(0), model, 150)[1])
-    ys[[3, 11, 12]], ys[70] = np.nan, -5  # 50 deviations below what any state explains, so Auto retries
+    ys[[3, 11, 12]], ys[70] = np.nan, 200  # far beyond what any particle explains, so Auto retries
     ours = run_in_stretches(jax.random.key(1), model, ys, controller, progress=True, **options)
     theirs = jaxpf.run(jax.random.key(1), model, ys, controller, **options)
     assert len(set(theirs.num_particles.tolist())) > 1

@@ -18,7 +18,6 @@ from jaxpf.filtering.data import prepare
 from jaxpf.filtering.move import first_cloud, move
 from jaxpf.filtering.probe import probe
 from jaxpf.filtering.setup import configure
-from jaxpf.kernels import prefix, resampling
 from jaxpf.kernels.random import Stream
 from tests.support import assert_mean, kalman, key, keys, linear_data
 
@@ -36,11 +35,10 @@ def reference():
     return jaxpf.run(key(1), LINEAR, YS, ADAPTIVE)
 
 
-def test_results_do_not_depend_on_padding_or_on_the_accelerators_kernel(reference, monkeypatch):
+def test_results_do_not_depend_on_padding_or_on_the_accelerators_kernels(reference, monkeypatch):
     rungs = np.searchsorted(configure(LINEAR, ADAPTIVE).options.capacities, reference.num_particles)
     assert len(set(rungs)) > 1
-    monkeypatch.setattr(prefix, "sequential_sum", prefix.parallel_sum)
-    monkeypatch.setattr(resampling, "sequential_owners", resampling.parallel_owners)
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *arguments, cpu, default: default(*arguments))
     assert_same(jaxpf.run(key(1), LINEAR, YS, ADAPTIVE, capacities=[1000]), reference)
 
 

@@ -1,0 +1,62 @@
+"""The host's part in regrouping: which rung of a pool goes next, and on which core."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpf.filtering.result import Result
+from jaxpf.kernels.batching import select
+from jaxpf.sweeps.crew import Crew
+from jaxpf.sweeps.pool import Pool, drain, fill, finish
+from jaxpf.sweeps.programs import Inputs, program
+
+_STEP_COST = 500.0  # in particles: what a step costs whatever its count, and the chance that a small count rises
+
+_copied = program()(lambda pool: jax.tree.map(jnp.copy, pool))
+
+
+@program()
+def _merged(chosen: jax.Array, theirs: Pool, ours: Pool) -> Pool:
+    return jax.vmap(select)(chosen, theirs, ours)
+
+
+def _to_share(pool: Pool, rungs: np.ndarray, inputs: Inputs) -> np.ndarray | None:
+    """The runs on the highest rungs that hold half of the work left, if that is worth a copy of the pool."""
+    capacities = inputs.setup.options.capacities
+    work = (inputs.steps - np.asarray(pool.carry.done)) * (np.take(capacities, rungs) + _STEP_COST)
+    if np.count_nonzero(work) < 2 or work.sum() < 2 * len(rungs) * capacities[-1]:
+        return None
+    order, chosen = np.argsort(-rungs, kind="stable"), np.zeros(len(rungs), bool)
+    chosen[order] = work[order].cumsum() - work[order] / 2 < work.sum() / 2
+    return chosen
+
+
+def _empty(pool: Pool, rungs: np.ndarray, inputs: Inputs, lanes: np.ndarray, crew: Crew) -> Pool:
+    """Take every run to its end, and give the pool without its clouds."""
+
+    def only(pool: Pool, chosen: np.ndarray) -> Callable[[], Pool]:
+        done = jax.device_put(np.where(chosen, pool.carry.done, inputs.steps), pool.carry.done.sharding)
+        pool = pool._replace(carry=pool.carry._replace(done=done))
+        return functools.partial(_empty, pool, np.where(chosen, rungs, -1), inputs, lanes, crew)
+
+    drains = {}
+    while (waiting := np.bincount(rungs + 1, minlength=len(lanes) + 1)[1:]).any():
+        crew.check()
+        if crew.has_spare and (chosen := _to_share(pool, rungs, inputs)) is not None and crew.claim():
+            return _merged(chosen, *crew.both(only(_copied(pool), chosen), only(pool, ~chosen)))
+        index = int(np.argmax(waiting / lanes))
+        if index not in drains:
+            drains[index] = drain.compiled(index, int(lanes[index]), pool, inputs)
+        pool, rungs = drains[index](pool, inputs)
+        rungs = np.asarray(rungs)
+    return Pool(pool.carry._replace(cloud=None), pool.records)
+
+
+def run_pool(inputs: Inputs, used: int, lanes_at: Callable[[int], int], crew: Crew) -> Result:
+    """Filter the first ``used`` runs to the end. A core of the ``crew`` that falls idle is given half of the rest."""
+    lanes = np.array([min(lanes_at(capacity), len(inputs.keys)) for capacity in inputs.setup.options.capacities])
+    pool, rungs = fill(inputs, np.int32(used))
+    return finish(_empty(pool, np.asarray(rungs), inputs, lanes, crew), inputs)
