@@ -61,25 +61,25 @@ class Job:
 
     def compute(self, batch: Batch, device: Any, crew: Crew) -> dict[str, np.ndarray]:
         """The outputs of a batch, with a row for each of its runs."""
+        parts: list[Any] = []
         with jax.enable_x64(self.x64):
-            key = jax.random.wrap_key_data(jax.device_put(self.key[0], device), impl=self.key[1])
-            parts = []
             for first in range(0, len(batch.runs), self.width):
                 crew.check()
                 used = min(self.width, len(batch.runs) - first)
                 rows = first + np.minimum(np.arange(self.width), used - 1)
-                values = self._group(key, batch.cells[rows], batch.runs[rows], used, device, crew)
-                parts.append({name: value[:used] for name, value in jax.device_get(values).items()})
-        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+                parts.append(self._group(batch.cells[rows], batch.runs[rows], used, device, crew))
+                parts[-2:-1] = jax.device_get(parts[-2:-1])  # one call behind, so the device never waits for the host
+        parts = jax.device_get(parts)
+        return {name: np.concatenate([part[name] for part in parts])[: len(batch.runs)] for name in parts[0]}
 
-    def _group(self, key: jax.Array, cells: Any, runs: Any, used: int, device: Any, crew: Crew) -> Any:
+    def _group(self, cells: Any, runs: Any, used: int, device: Any, crew: Crew) -> Any:
         leaves, form = jax.tree.flatten(self.setup)
         rows = np.searchsorted(self.cells, cells)
         setup = jax.tree.unflatten(
             form, [leaf[rows] if varies else leaf for leaf, varies in zip(leaves, self.varies, strict=True)]
         )
-        setup, data = jax.device_put((setup, self.data), device)
-        keys = programs.run_keys(key, runs.astype(np.uint32))
+        setup, data, words = jax.device_put((setup, self.data, self.key[0]), device)
+        keys = programs.run_keys(self.key[1], words, runs.astype(np.uint32))
         inputs = programs.Inputs(setup, data, keys, None, self.varies, self.steps, self.first_capacity, self.crowded)
         states = None
         if self.truth is not None:

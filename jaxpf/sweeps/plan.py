@@ -118,7 +118,8 @@ def batches(
     width = widest if rounds >= 8 else -(-total // (rounds * workers))
     if batch_size is None:
         calls = _BATCH_WORK // (width * job.steps * job.first_capacity) * (1 if platform == "cpu" else 50)
-        batch_size = width * int(max(1, min(calls, rounds // 2)))
+        share = rounds if calls >= 8 * rounds else rounds // 2  # two batches even the load, unless all ends in a moment
+        batch_size = width * int(max(1, min(calls, share)))
     rows, runs = np.nonzero(pending[job.cells])
     parts = [slice(first, first + batch_size) for first in range(0, len(runs), batch_size)]
     job = dataclasses.replace(job, width=width, crowded=total >= workers)

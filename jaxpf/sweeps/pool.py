@@ -130,7 +130,7 @@ def _stretch(inputs: Inputs, index: int, runs: jax.Array, leavers_only: jax.Arra
     return Pool(carry, _scatter(records, {"p_value": p_value}, runs, carry.done - 1, due))
 
 
-@program(static_argnums=(0, 1), donate_argnums=2)
+@program(wide=True, static_argnums=(0, 1), donate_argnums=2)
 def drain(index: int, lanes: int, pool: Pool, inputs: Inputs) -> tuple[Pool, jax.Array]:
     """Advance one group of ``lanes`` runs on rung ``index``, and more while they are full. Gives the new rungs too."""
     capacities, steps = inputs.setup.options.capacities, inputs.steps

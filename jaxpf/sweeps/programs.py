@@ -18,15 +18,29 @@ from jaxpf.model import Model
 from jaxpf.records import Record, static
 from jaxpf.sweeps.outputs import Outputs
 
-_ONE_THREAD: Any = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}  # an unknown name would do no harm
+_WIDE = ("xla_cpu_prefer_vector_width", 512)  # XLA stops at 256 bits unless asked, and filters gain from all there are
+_ONE_THREAD = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
+
+
+@functools.cache
+def _is_known(name: str, value: Any) -> bool:
+    """Whether this XLA takes a compiler option. They affect speed alone, and may go in any release."""
+    try:
+        jax.jit(lambda: 0).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 class Program:
-    """``jax.jit`` for threads: one that needs a program which another is compiling waits, and does not repeat that."""
+    """``jax.jit`` for threads: one that needs a program which another is compiling waits, and does not repeat that.
 
-    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+    A ``wide`` one uses a CPU's widest vectors, which can change the order of sums.
+    """
+
+    def __init__(self, function: Callable[..., Any], wide: bool = False, **options: Any) -> None:
         self._jitted, self._fixed = jax.jit(function, **options), len(options.get("static_argnums", ()))
-        self._lookup = threading.Lock()
+        self._wide, self._lookup = wide, threading.Lock()
         self._slot: Any = functools.lru_cache(maxsize=256)(lambda *signature: (threading.Lock(), []))
 
     def __call__(self, *arguments: Any) -> Any:
@@ -44,12 +58,13 @@ class Program:
                 like = [jax.ShapeDtypeStruct(*shape[:2], weak_type=shape[2], sharding=where) for shape in shapes]
                 lowered = self._jitted.lower(*fixed, *jax.tree.unflatten(form, like))
                 crowded = any(isinstance(given, Inputs) and given.crowded for given in arguments)
-                compiled.append(lowered.compile(_ONE_THREAD if crowded else None))
+                wishes = [_WIDE] * self._wide + [_ONE_THREAD] * crowded
+                compiled.append(lowered.compile(dict(wish for wish in wishes if _is_known(*wish))))
         return compiled[0]
 
 
 def program(**options: Any) -> Callable[[Callable[..., Any]], Program]:
-    """Make a function a ``Program``, with these options of ``jax.jit``."""
+    """Make a function a ``Program``, with these options of its own and of ``jax.jit``."""
     return functools.partial(Program, **options)
 
 
@@ -91,9 +106,10 @@ def _each_path(function: Callable[[jax.Array], Any], runs: int) -> Any:
     )
 
 
-@program()
-def run_keys(key: jax.Array, runs: jax.Array) -> jax.Array:
+@program(static_argnums=(0,))
+def run_keys(generator: str, words: jax.Array, runs: jax.Array) -> jax.Array:
     """Each run's key. One at a time, as some generators draw differently under ``vmap``."""
+    key = jax.random.wrap_key_data(words, impl=generator)
     return lax.map(lambda run: jax.random.fold_in(key, run), runs)
 
 
@@ -113,7 +129,7 @@ def simulate_own(inputs: Inputs) -> tuple[Any, jax.Array]:
     return _each_path(one, len(inputs.keys))
 
 
-@program(static_argnums=(0,))
+@program(wide=True, static_argnums=(0,))
 def run_together(outputs: Outputs, inputs: Inputs, states: Any) -> dict[str, Any]:
     """Filter runs that share one capacity, and reduce their results."""
 
