@@ -32,7 +32,12 @@ def _pin(cores: list[int]) -> None:
         os.sched_setaffinity(0, cores)
 
 
+def process(cores: list[int]) -> concurrent.futures.Executor:
+    """A new process that has only these cores, and nothing compiled."""
+    return concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _pin, (cores,))
+
+
 def apart(cores: list[int], function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call ``function`` in a new process that has only these cores, and nothing compiled."""
-    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _pin, (cores,)) as process:
-        return process.submit(function, *arguments).result()
+    """Call ``function`` in such a process."""
+    with process(cores) as worker:
+        return worker.submit(function, *arguments).result()

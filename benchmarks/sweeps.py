@@ -3,14 +3,15 @@
 import argparse
 import functools
 import resource
-import statistics
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 import jaxpf
-from benchmarks.measure import apart, seconds, warm
+from benchmarks.measure import apart, process, seconds, warm
 from benchmarks.peers.machine import CORES, describe_machine
 from jaxpf import control
 
@@ -23,27 +24,23 @@ def sweep(*arguments: object, seed: int = 0, runs: int = 256, steps: int = 2000,
     return jaxpf.sweep(jax.random.key(seed), model, *arguments, runs=runs, steps=steps, progress=False, **options)
 
 
-def adaptive_and_fixed() -> list[float]:
-    """The mean time of each over the seeds."""
-    times = warm(*(functools.partial(sweep, rule, seed=seed) for seed in SEEDS for rule in (ADAPTIVE, 256)), rounds=4)
-    return [statistics.mean(times[0::2]), statistics.mean(times[1::2])]
-
-
-def regrouping_on_all_cores() -> list[float]:
-    first = seconds(sweep, ADAPTIVE)
-    adaptive, fixed = adaptive_and_fixed()
-    count = statistics.mean(float(sweep(ADAPTIVE, seed=seed).cost.mean()) / 2000 for seed in SEEDS)
+def regrouping() -> None:
+    """All the sweeps take turns, on one core and on all, so that the machine's drift affects them alike."""
     few = 4 * len(CORES)  # padded runs all cost the same, so a few stand for all
-    (padded,) = warm(functools.partial(sweep, ADAPTIVE, runs=few, capacities=[16384]), rounds=2)
+    with process(CORES) as every, process(CORES[:1]) as one:
+
+        def call(where: Any, *arguments: object, **options: object) -> Callable[[], Any]:
+            return lambda: where.submit(sweep, *arguments, **options).result()
+
+        first = seconds(call(every, ADAPTIVE))
+        count = np.mean([call(every, ADAPTIVE, seed=seed)().cost for seed in SEEDS]) / 2000
+        calls = [call(where, rule, seed=seed) for seed in SEEDS for where in (every, one) for rule in (ADAPTIVE, 256)]
+        *times, padded = warm(*calls, call(every, ADAPTIVE, runs=few, capacities=[16384]), rounds=6)
+    adaptive, fixed, adaptive_alone, fixed_alone = np.reshape(times, (len(SEEDS), -1)).mean(0)
     print(f"adaptive sweep, mean count {count:.0f}: {adaptive:.2f} s warm, {first:.0f} s at first")
     print(f"  {adaptive / count / (fixed / 256):.2f} x the time per particle-step of a fixed count of 256")
     print(f"  {padded * 256 / few / adaptive:.0f} x as fast as padding to 16,384")
-    return [adaptive, fixed]
-
-
-def regrouping() -> None:
-    together, alone = apart(CORES, regrouping_on_all_cores), apart(CORES[:1], adaptive_and_fixed)
-    print(f"{len(CORES)} cores over one: adaptive {alone[0] / together[0]:.2f} x, fixed {alone[1] / together[1]:.2f} x")
+    print(f"{len(CORES)} cores over one: adaptive {adaptive_alone / adaptive:.2f} x, fixed {fixed_alone / fixed:.2f} x")
 
 
 def many_runs() -> None:

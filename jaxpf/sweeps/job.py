@@ -28,7 +28,7 @@ def lanes_at(capacity: int, platform: str, regrouped: bool = False) -> int:
     if platform != "cpu":
         return max(1, min(2**18 // capacity, 256 if regrouped else 4096))
     if regrouped:  # wider groups share a step's fixed cost, and narrower ones stay fuller
-        return max(1, min(2 ** int(math.log2(32768 / capacity) / 2), 4096 // capacity, 32))
+        return max(1, min(2048 // capacity, 32))
     return 1 if capacity > 4096 else 2 ** int(math.log2(8192 // capacity))
 
 

@@ -161,3 +161,8 @@ def test_bad_input(changes, message):
 def test_a_truth_with_another_state_gives_no_mse():
     found = jaxpf.sweep(key(0), LINEAR, 16, runs=2, steps=5, truth=models.lorenz63(substeps=50), capacities=[16, 64])
     assert "mse" not in found and np.isfinite(found.log_likelihood).all()
+
+
+def test_a_compiler_option_that_xla_lacks_is_left_out(monkeypatch):
+    monkeypatch.setattr(programs, "_WIDE", ("xla_cpu_no_such_option", 1))
+    assert programs.Program(lambda x: x + 1, wide=True)(jnp.ones(())) == 2
