@@ -96,13 +96,13 @@ def report(values: dict[str, Any], folder: pathlib.Path) -> markup.Section:
         "steps; the paper takes 50 windows. Its table has 20,000 steps and its text 10,000; with the latter, 50 "
         "windows of 200 would be the whole series. We assume model 1 and bounds of 2 and 4,096, which it does not "
         "state. The level depends on them: a converged filter has uniform p-values, so log M walks at random, and "
-        "rare visits to the upper bound carry much of the mean. That also makes the errors large. The paper's values "
-        "are in brackets.",
+        "rare visits to the upper bound carry much of the mean. That also makes the errors large. The runs from each "
+        "M₀ share their data and random numbers, so their paths can merge, and then the columns are equal. The paper's "
+        "values are in brackets.",
         markup.link("adaptation-counts", "The mean count against K"),
         markup.table(["W", "K", *(f"M₀ = {initial:,}" for initial in _INITIAL)], rows),
         "The paper finds M₀ forgotten after about 3,000 steps. Below, for W = 50, are the mean count over time and the "
-        "gap between the counts from M₀ = 1,024 and from 16, whose reference is then zero. The runs from each M₀ share "
-        "their data and random numbers, so their paths can merge.",
+        "gap between the counts from M₀ = 1,024 and from 16, whose reference is then zero.",
         markup.link("adaptation-paths", "The mean count over time"),
         markup.table(["K", f"Gap in the first {_BIN} steps", f"Gap in up to 1,000 steps after {late:,}"], gaps),
     ]

@@ -58,8 +58,9 @@ def report(values: dict[str, Any], folder: pathlib.Path) -> markup.Section:
         f"Fixed counts on {values['steps']:,} observations of `models.lorenz63`, with K = 7 and W = 20. We take the "
         "MSE against the true state over the second half, summed over the three coordinates. The paper gives the "
         "observation noise a variance of 0.5, but its converged MSE is nearer that of a standard deviation of 0.5, "
-        "so both are run. We know no reading that gives its whole MSE row, or its correlations. Its values are in "
-        "brackets.",
+        "so both are run. We know no reading that gives its whole MSE row: the mean over coordinates at variance 0.5 "
+        "fits up to M = 32, and then falls too low. Its converged correlations are near 0.018, the mean absolute "
+        "correlation of 2,000 independent ranks; ours keep their sign. Its values are in brackets.",
         markup.link("lorenz", "MSE, correlation and p-value against M"),
         *(_table(name, column) for name, column in readings.items()),
     ]
