@@ -34,7 +34,7 @@ python -m benchmarks.paper --scale paper --only adaptation p_values
 | Scale | What it runs |
 |---|---|
 | `tiny` | Every experiment on a few steps, to show that it works. Its numbers mean nothing. |
-| `quick` | Part of each grid, on shorter series. |
+| `quick` | Part of each grid, on shorter series. It takes about 7 minutes on two cores. |
 | `capped` | The paper's grids and series, with fewer runs in costly cells and Lorenz's process noise lumped. |
 | `paper` | The paper's grids, series and runs, and the exact Lorenz model, which takes about a core-day. |
 
