@@ -156,8 +156,8 @@ def fit(
 
     >>> import jaxpf
     >>> fitted = fit(jax.random.key(0), jaxpf.models.local_level(100.0, 100_000.0), jaxpf.data.nile(), 500)
-    >>> fitted.converged, round(float(fitted.params["observation_variance"]), -4)
-    (True, 20000.0)
+    >>> fitted.converged, round(float(fitted.params["observation_variance"]), -3)  # published: 15,099
+    (True, 15000.0)
     """
     if checks.is_traced((key, model, observations)):
         raise TypeError("fit decides when to stop, so it cannot run under jit, vmap or grad. Use starts= for a batch.")
