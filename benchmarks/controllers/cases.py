@@ -41,12 +41,12 @@ class Case(NamedTuple):
 CASES = {
     "growth 1": Case(growth((1.0, 1.0), (0.5, 0.5)), 96, 1000, 16384),
     "growth 2": Case(growth((2.0, 2.0), (0.1, 0.1)), 96, 1000, 16384),
-    "Lorenz": Case(models.lorenz63(substeps=20), 24, 1000, 8192),
+    "Lorenz": Case(models.lorenz63(substeps=20), 96, 1000, 8192),
     "volatility": Case(models.stochastic_volatility(), 24, 1000, 16384),
     "SIR": Case(models.sir(), 24, 200, 8192),
     "changing": Case(growth((0.3, 2.0), (0.5, 0.1)), 96, 1000, 16384),
 }
-GROUPS = (["growth 1", "growth 2", "changing", "volatility"], ["Lorenz", "SIR"])
+GROUPS = (["growth 1", "growth 2", "changing", "volatility", "SIR"], ["Lorenz"])
 """Each group is about half of the work. The growth models share their compiled programs."""
 
 RULES: dict[str, list[Any]] = {
