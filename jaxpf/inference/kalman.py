@@ -39,7 +39,7 @@ def _linear(name: str, law: Any, shape: tuple[int, ...], at: jax.Array) -> tuple
     def moments(x: jax.Array) -> tuple[jax.Array, jax.Array]:
         return _moments(law(x.reshape(shape)))
 
-    def departures(x: jax.Array) -> Any:
+    def departures(x: jax.Array) -> tuple[jax.Array, jax.Array]:
         return jax.jacfwd(lambda x: moments(x)[0])(x), moments(x)[1]
 
     try:  # only outputs that do not depend on x can be left unmapped

@@ -22,7 +22,8 @@ Panel = tuple[float, Callable[[Axes, np.ndarray], None]]
 def _line(axes: Axes, times: np.ndarray, values: Any, **look: Any) -> None:
     shown = tracks.extremes(values := np.asarray(values))
     look.setdefault("marker", "." if len(values) == 1 else "")
-    axes.plot(times[shown], values[shown], **{"linewidth": 1.4 if len(values) < 400 else 0.7} | look)
+    look.setdefault("linewidth", 1.4 if len(values) < 400 else 0.7)
+    axes.plot(times[shown], values[shown], **look)
 
 
 def _track(track: Track, title: str, truth: np.ndarray | None, axes: Axes, times: np.ndarray) -> None:

@@ -58,7 +58,7 @@ class Program:
                 like = [jax.ShapeDtypeStruct(*shape[:2], weak_type=shape[2], sharding=where) for shape in shapes]
                 lowered = self._jitted.lower(*fixed, *jax.tree.unflatten(form, like))
                 crowded = any(isinstance(given, Inputs) and given.crowded for given in arguments)
-                wishes = [_WIDE] * self._wide + [_ONE_THREAD] * crowded
+                wishes: list[Any] = [_WIDE] * self._wide + [_ONE_THREAD] * crowded
                 compiled.append(lowered.compile(dict(wish for wish in wishes if _is_known(*wish))))
         return compiled[0]
 
