@@ -84,7 +84,7 @@ def compiling() -> None:
 
 def scaling() -> None:
     sizes = [(10**3, 10**3), (10**4, 10**3), (10**5, 100), (10**6, 20), (10**3, 10**4), (10**3, 10**5)]
-    times = warm(*(filtering(series(steps), count) for count, steps in sizes), rounds=3)
+    times = warm(*(filtering(series(steps), count) for count, steps in sizes), rounds=12)
     costs = [time / count / steps * 1e9 for time, (count, steps) in zip(times, sizes, strict=True)]
     for (count, steps), cost in zip(sizes, costs, strict=True):
         print(f"{count:>9,} particles, {steps:>7,} steps: {cost:.1f} ns a particle-step")

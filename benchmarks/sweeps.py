@@ -27,20 +27,26 @@ def sweep(*arguments: object, seed: int = 0, runs: int = 256, steps: int = 2000,
 def regrouping() -> None:
     """All the sweeps take turns, on one core and on all, so that the machine's drift affects them alike."""
     few = 4 * len(CORES)  # padded runs all cost the same, so a few stand for all
-    with process(CORES) as every, process(CORES[:1]) as one:
+    with process(CORES) as every, process(CORES[:1]) as one, process(CORES[-1:]) as other:
 
         def call(where: Any, *arguments: object, **options: object) -> Callable[[], Any]:
             return lambda: where.submit(sweep, *arguments, **options).result()
 
+        def side_by_side() -> list[Any]:
+            """Processes that share nothing but the machine, which bounds what a second core can give."""
+            return [future.result() for future in [where.submit(sweep, 256) for where in (one, other)]]
+
         first = seconds(call(every, ADAPTIVE))
         count = np.mean([call(every, ADAPTIVE, seed=seed)().cost for seed in SEEDS]) / 2000
         calls = [call(where, rule, seed=seed) for seed in SEEDS for where in (every, one) for rule in (ADAPTIVE, 256)]
-        *times, padded = warm(*calls, call(every, ADAPTIVE, runs=few, capacities=[16384]), rounds=6)
+        calls += [call(every, ADAPTIVE, runs=few, capacities=[16384]), side_by_side]
+        *times, padded, pair = warm(*calls, rounds=6)
     adaptive, fixed, adaptive_alone, fixed_alone = np.reshape(times, (len(SEEDS), -1)).mean(0)
     print(f"adaptive sweep, mean count {count:.0f}: {adaptive:.2f} s warm, {first:.0f} s at first")
     print(f"  {adaptive / count / (fixed / 256):.2f} x the time per particle-step of a fixed count of 256")
     print(f"  {padded * 256 / few / adaptive:.0f} x as fast as padding to 16,384")
     print(f"{len(CORES)} cores over one: adaptive {adaptive_alone / adaptive:.2f} x, fixed {fixed_alone / fixed:.2f} x")
+    print(f"  two separate processes over one: {2 * fixed_alone / pair:.2f} x")
 
 
 def many_runs() -> None:
