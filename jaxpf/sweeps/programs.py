@@ -24,7 +24,7 @@ _ONE_THREAD = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
 
 @functools.cache
 def _is_known(name: str, value: Any) -> bool:
-    """Whether this XLA takes a compiler option. They affect speed alone, and may go in any release."""
+    """Whether this XLA takes a compiler option. No program needs one, and any release may drop them."""
     try:
         jax.jit(lambda: 0).lower().compile({name: value})
     except jax.errors.JaxRuntimeError:
