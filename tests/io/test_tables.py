@@ -193,7 +193,7 @@ def test_elapsed_time(read, text, options, gap):
         ("Nile\n1871,5\n1872,6\n", {}, "decimal=','.*header=False"),
         ('t,y\n1,"1,125"\n', {}, "row 2.*decimal="),
         ("t\ty\n1\t1.120\n2\t963\n", {}, "row 2.*decimal="),
-        ("t;y\n1;1,5\n2;2.5\n", {}, "row 3.*decimal="),
+        ("t;y\n1;1,5\n2;2.5\n", {}, "row 3.*another decimal mark"),
         ("t,y\n1,2\n2,1,120\n", {}, "row 3 has 3 cells"),
         ("t a b\n1 2 3\n2   4\n", {"columns": "a"}, "row 3 has 2 cells"),
         ("site,y\nA,1\nB,2\nTotal,3\n", {}, r"row 4.*skip_rows=\[4\]"),

@@ -53,7 +53,7 @@ def _aligned(body: list[Row], width: int, named: int, delimiter: str, missing: f
             continue
         cause = f"Put quotation marks round any cell that holds the separator, or set {option('delimiter')}."
         if delimiter == " ":
-            cause = "If the file is fixed-width, with blank or touching cells, convert it with pandas.read_fwf."
+            cause = "Write NA in any blank cell, or if the file is fixed-width, convert it with pandas.read_fwf."
         advice = f"If the row is no data, leave it out with {option('skip_rows', [row.number])}."
         if not usual:
             advice = f"If the names do not fit, leave them out with {option('skip_rows', [f'1-{row.number - 1}'])}."

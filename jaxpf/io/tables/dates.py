@@ -8,6 +8,7 @@ import pandas as pd
 from jaxpf.io.tables.cells import CLOCK, DATE
 from jaxpf.io.tables.errors import TableError, describe, fault, option
 
+SERIAL = "spreadsheet"  # As a format: days since 30 December 1899.
 _DAY_FIRST = [f"%d{gap}%m{gap}{year}" for gap in "/-." for year in ("%Y", "%y")]
 _MONTH_FIRST = [f"%m{gap}%d{gap}{year}" for gap in "/-." for year in ("%Y", "%y")]
 # Nobody puts the month first between points.
@@ -23,7 +24,10 @@ _BEFORE_CLOCK = re.compile(r"(?:T|,? )(?=\d\d?:)")
 
 def read_dates(column: pd.Series, dayfirst: bool | None, date_format: str | None) -> pd.DatetimeIndex:
     """The dates of a column that has one format throughout, save that the time of day may come and go."""
-    if date_format is not None:
+    if date_format == SERIAL:
+        days = pd.to_numeric(column.str.replace(",", "."), errors="coerce").where(lambda days: abs(days) < 1e5)
+        readings = [pd.DatetimeIndex(pd.to_datetime(days.to_numpy(), unit="D", origin="1899-12-30")).round("s")]
+    elif date_format is not None:
         try:
             readings = [_parse(list(column), date_format, utc="%z" in date_format)]
         except (ValueError, re.error) as error:

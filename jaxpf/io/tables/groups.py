@@ -43,8 +43,11 @@ def check_one_series(times: pd.Index | None, spare: pd.DataFrame, sort: bool) ->
             raise several_series(keys[:1], f" If the rows are one series, use {remedy}.")
     # A rare repeat is a slip or a change of the clocks, which some column may set apart by chance.
     elif times.duplicated().mean() > 0.02 and (keys := separating([times], labels)):
-        is_part = is_value(keys[0].iloc[0]) and not names_group(keys[0].name)
-        raise several_series(keys, f" If that is part of the time, list all the parts in {option('time')}." * is_part)
+        error, name = several_series(keys), keys[0].name
+        if is_value(keys[0].iloc[0]) and not names_group(name):
+            parts = f"list the parts in {option('time')}, with a {option('date_format')} such as '%Y %m'"
+            error = TableError(f"times repeat. If {quote(name)} is part of them, {parts}. If not, {error.args[0]}")
+        raise error
 
 
 def separating(known: list, columns: pd.DataFrame) -> list[pd.Series]:
@@ -73,7 +76,7 @@ def _stacks(key: pd.Series, numbers: pd.DataFrame) -> bool:
     return (in_blocks or counts_anew.any()) and not (numbers.diff()[1:] > 0).all().any()
 
 
-def several_series(keys: list[pd.Series], otherwise: str) -> TableError:
+def several_series(keys: list[pd.Series], otherwise: str = "") -> TableError:
     """The error that names the columns of groups, and the options that use them."""
     first = {key.name: str(key.iloc[0]) for key in keys}
     return TableError(

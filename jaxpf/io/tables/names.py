@@ -14,8 +14,8 @@ _TIMES = re.compile(
 _WEEKS = r"(?:bi|epi|iso|mmwr|year|calendar) ?week|(?:kalender|melde)?woche"
 _COUNTERS = re.compile(rf"step|time ?step|(?:time |ref )?period|index|ref date|year ?month|yyyy(?:mm|ww)|{_WEEKS}")
 _GROUPS = re.compile(r"(?:\w+ )?(?:id|group|site|station|subject|patient|unit|series|run|region|district|set)")
-_FIELDS = {"yr": "year", "jahr": "year", "mon": "month", "mo": "month", "monat": "month", "dy": "day", "tag": "day"}
-_FIELDS |= {"hr": "hour", "qtr": "quarter", "wk": "week", "woche": "week", "kw": "week", "yyyy": "year"}
+_FIELDS = dict.fromkeys(["mon", "mo", "mth", "mnth", "monat", "mois", "mes"], "month") | {"dy": "day", "tag": "day"}
+_FIELDS |= dict(yr="year", jahr="year", yyyy="year", hr="hour", qtr="quarter", wk="week", woche="week", kw="week")
 _UNIT = re.compile(r"\s*(?:\([^()]*\)|\[[^][]*\])$")
 
 

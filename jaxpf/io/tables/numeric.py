@@ -78,9 +78,7 @@ def _unusable(column: pd.Series, position: int, mark: str) -> TableError:
     if cell.startswith("="):
         return TableError(f"{place} is a formula with no saved result. Open the file in a spreadsheet and save it.")
     if NUMBER[_OTHER[mark]].fullmatch(cell) and not NUMBER[mark].fullmatch(cell):
-        return TableError(
-            f"{place} has another decimal mark than {mark!r}. Use one, and name it in {option('decimal')}."
-        )
+        return fault(column, position, f"has another decimal mark than {mark!r}. Use one mark throughout")
     marker = option("missing", cell if len(cell) <= 60 and cell.isprintable() else None)
     problem = "is infinite" if is_number(cell) else "is not a number"
     return fault(column, position, f"{problem}. Correct it, read it as missing with {marker}")

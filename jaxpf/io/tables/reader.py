@@ -63,7 +63,7 @@ def read_table(
         group: The column or columns that tell series apart. The result is then a `Panel` of `Table`s, not a `Table`.
         time_unit: The unit of the time elapsed between dates, from "milliseconds" to "years"; "days" by default.
         dayfirst: Whether 01/02/2024 is in February.
-        date_format: The dates' `strptime` format, such as "%Y-%j".
+        date_format: The dates' `strptime` format, such as "%Y-%j", or "spreadsheet" for serial numbers.
         calendar: The numbering of weeks: "iso", from Monday, or "mmwr", from Sunday.
         sort: Whether to put the rows in order of time, where otherwise disorder is an error.
         missing: Further text or numbers that mark a missing value, such as -999.

@@ -7,26 +7,21 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxpf import notices
 from jaxpf.io.tables.cells import CLOCK, DATE, MISSING, WEEK, is_number
-from jaxpf.io.tables.dates import check_times, not_a_time, read_clocks, read_dates
+from jaxpf.io.tables.dates import SERIAL, check_times, not_a_time, read_clocks, read_dates
 from jaxpf.io.tables.errors import TableError, describe, fault, option
 from jaxpf.io.tables.names import CALENDAR, calendar_field, fold
 from jaxpf.io.tables.weeks import read_weeks
 
-UNITS = {"milliseconds": "1ms", "seconds": "1s", "minutes": "1min", "hours": "1h", "days": "1D", "weeks": "7D"}
-UNITS["years"] = "365.25D"
+UNITS = dict(milliseconds="1ms", seconds="1s", minutes="1min", hours="1h", days="1D", weeks="7D", years="365.25D")
 _WITHIN_YEAR = {"week": " W{}", "quarter": "Q{}", "day": "-{:0>3}"}
 
 # Dates written as 20240131, whose differences as numbers would be wrong.
 _YEAR, _MONTH, _DAY = r"(?:1[6-9]|2[01])\d\d", r"(?:0[1-9]|1[0-2])", r"(?:0[1-9]|[12]\d|3[01])"
-_COMPACT = {
-    "%Y%m": _YEAR + _MONTH,
-    "%Y%m%d": _YEAR + _MONTH + _DAY,
-    "%Y%m%d%H": r"(?:19|20)\d\d" + _MONTH + _DAY + r"(?:[01]\d|2[0-3])",
-    "%Y%m%d%H%M": _YEAR + _MONTH + _DAY + r"\d{4}",
-    "%Y%m%d%H%M%S": _YEAR + _MONTH + _DAY + r"\d{6}",
-    "%Y-%j": _YEAR + r"-[0-3]\d\d",
-}
+_DATE = _YEAR + _MONTH + _DAY
+_COMPACT = {"%Y%m": _YEAR + _MONTH, "%Y%m%d": _DATE, "%Y%m%d%H": rf"(?=19|20){_DATE}(?:[01]\d|2[0-3])"}
+_COMPACT |= {"%Y%m%d%H%M": _DATE + r"\d{4}", "%Y%m%d%H%M%S": _DATE + r"\d{6}", "%Y-%j": _YEAR + r"-[0-3]\d\d"}
 
 
 def join_time(parts: Sequence[pd.Series], formatted: bool) -> pd.Series:
@@ -58,6 +53,8 @@ def read_labels(column: pd.Series, dayfirst: bool | None, form: str | None, cale
     def all_are(pattern: str) -> bool:
         return all(map(re.compile(pattern).fullmatch, column))
 
+    if not form and all_are(r"(?:19|20)\d[.,]\d" + _MONTH) and column.str[:5].nunique() > 1:
+        column = column.str[:3] + column.str[4:]  # 199.011 is 199011, to which a spreadsheet has added a separator.
     first = column.iloc[0]
     if not form and WEEK.fullmatch(first):
         return read_weeks(check_times(column, WEEK), calendar)
@@ -78,6 +75,8 @@ def read_labels(column: pd.Series, dayfirst: bool | None, form: str | None, cale
 
 def number_labels(values: NDArray[np.float64], column: pd.Series, calendar: str | None) -> pd.Index:
     """Whole numbers, such as years, label their rows as integers. Those such as 202401.0 are dates."""
+    if re.search("dat[eu]|fecha|stamp|period|week", fold(column.name)) and 2e4 < values.min() < values.max() < 6e4:
+        notices.warn(f"{describe(column, 0)} is read as a number. If it is a date, use date_format={SERIAL!r}.")
     if (values != np.round(values)).any() or np.abs(values).max() > 2**53:
         return pd.Index(values)
     whole = pd.Series(values.astype(np.int64), column.index, name=column.name)

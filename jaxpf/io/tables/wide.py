@@ -59,11 +59,8 @@ def stand_up(frame: pd.DataFrame) -> pd.DataFrame:
     """A series that is written on one line, perhaps after its name, as a column. Any other table as it is."""
     cells = [cell or "NA" for cell in frame.iloc[0]]
     headerless = frame.columns[-1] == placeholder(len(cells) - 1)
-    name = (
-        cells.pop(0)
-        if re.fullmatch(r"[^#\d]+", cells[0]) and not (cells[0] in MISSING or is_number(cells[0]))
-        else "value"
-    )
+    is_named = re.fullmatch(r"[^#\d]+", cells[0]) and not (cells[0] in MISSING or is_number(cells[0]))
+    name = cells.pop(0) if is_named else "value"
     if len(frame) > 1 or not headerless or len(cells) < 3 or DATE.fullmatch(cells[0]):
         return frame
     return pd.DataFrame({name: cells}, index=frame.index.repeat(len(cells)), dtype=object)
