@@ -6,7 +6,7 @@ Names load on first use, so that ``jaxpf --help`` needs no JAX and a filter need
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _MODULES = ("assessment", "control", "data", "distributions", "models", "plots")
 _NAMES = {
@@ -28,6 +28,7 @@ _NAMES = {
     "Fit": "inference.fitting.fitted",
     "profile": "inference.fitting.profile",
     "sample_posterior": "inference.fitting.posterior",
+    "compare_models": "inference.candidates",
     "smooth": "inference.smooth",
     "forecast": "inference.forecast",
     "sweep": "sweeps.sweep",
@@ -56,6 +57,7 @@ if TYPE_CHECKING:
     from jaxpf.entry.stream import init as init
     from jaxpf.entry.stream import step as step
     from jaxpf.entry.streaming_state import FilterState as FilterState
+    from jaxpf.inference.candidates import compare_models as compare_models
     from jaxpf.inference.estimate import estimate as estimate
     from jaxpf.inference.fitting.fit import fit as fit
     from jaxpf.inference.fitting.fitted import Fit as Fit

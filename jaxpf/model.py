@@ -19,6 +19,12 @@ class Step(NamedTuple):
     """This step's covariates, or None."""
 
 
+def part_names(given: Any) -> tuple[str, ...]:
+    """Parts of a state as paths. A user gives a key, an index, a path, a list of those, or True for all."""
+    parts = given if isinstance(given, list | tuple | set) else [given]
+    return tuple(sorted("" if part is True else str(part) for part in parts if part is not False and part is not None))
+
+
 class Model(Record):
     """A state-space model: three functions of one particle, each returning a distribution.
 
@@ -48,9 +54,7 @@ class Model(Record):
     circular: Any = static(default=())
 
     def __post_init__(self) -> None:
-        parts = self.circular if isinstance(self.circular, list | tuple | set) else [self.circular]
-        parts = ["" if part is True else str(part) for part in parts if part is not False and part is not None]
-        object.__setattr__(self, "circular", tuple(sorted(parts)))
+        object.__setattr__(self, "circular", part_names(self.circular))
         for name, arguments in (("initial", "p"), ("transition", "p, x, step"), ("observation", "p, x, step")):
             given = getattr(self, name)
             if not callable(given) or hasattr(given, "log_prob"):

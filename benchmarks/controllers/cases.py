@@ -38,6 +38,19 @@ class Case(NamedTuple):
     """The count of the reference filter."""
 
 
+class Planned(NamedTuple):
+    """``Schedule.from_pilot``, for a pilot of as many particles, which counts towards the cost."""
+
+    mean: int
+
+
+class Shared(NamedTuple):
+    """``compare_models``, on the growth models. It is not told which of ``CANDIDATES`` holds at any time."""
+
+    budget: int
+
+
+CANDIDATES = {(u, v): models.stochastic_growth(sigma_u=u, sigma_v=v) for u, v in ((0.3, 0.5), (1.0, 0.5), (2.0, 0.1))}
 CASES = {
     "growth 1": Case(growth((1.0, 1.0), (0.5, 0.5)), 96, 1000, 16384),
     "growth 2": Case(growth((2.0, 2.0), (0.1, 0.1)), 96, 1000, 16384),
@@ -59,6 +72,9 @@ RULES: dict[str, list[Any]] = {
     "KLD": [control.KLD(error=error) for error in (0.2, 0.05)],
     "EssTarget": [control.EssTarget(target=target) for target in (25, 100)],
     "VarianceTarget": [control.VarianceTarget(tolerance=tolerance) for tolerance in (0.3, 0.15)],
+    "Alive": [control.Alive(target=target, maximum=16384) for target in (25, 100)],
+    "planned": [Planned(mean) for mean in (128, 512)],
+    "shared": [Shared(512)],
 }
 THRIFTY = control.Auto(accuracy=1 / 32)
 """A setting that retries often, for the likelihood's bias."""

@@ -1,13 +1,14 @@
 """The measurements. Every rule sees the same series."""
 
 import functools
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
 
 import jaxpf
-from benchmarks.controllers.cases import CASES, RULES, SEED, THRIFTY
+from benchmarks.controllers.cases import CANDIDATES, CASES, RULES, SEED, THRIFTY, Planned, Shared
+from jaxpf import control
 
 
 @functools.partial(jax.jit, static_argnames="count")
@@ -20,6 +21,49 @@ def in_turn(keys: jax.Array, model: jaxpf.Model, ys: jax.Array, rule: Any) -> ja
     """One run after another."""
     controller, count = (None, rule) if isinstance(rule, int) else (rule, None)
     return _in_turn(keys, model, ys, controller, count=count)
+
+
+class _Listed(control.Controller):
+    """A schedule whose counts are data, so that one program serves every series."""
+
+    counts: Any
+    maximum: int = 16384
+    traced: ClassVar[tuple[str, ...]] = ("counts",)
+    initial = property(lambda self: self.counts[0])
+
+    def watch(self, state: Any, evidence: control.Evidence) -> tuple[Any, control.Order]:
+        return state, control.Order(self.counts[evidence.number])
+
+
+def _planned(keys: jax.Array, model: jaxpf.Model, ys: jax.Array, mean: int) -> tuple[Any, Any]:
+    def one(key: jax.Array, ys: jax.Array) -> tuple[Any, Any]:
+        pilot = jaxpf.run(jax.random.fold_in(key, 1), model, ys, control.Fixed(mean), keep=["ess"])
+        counts = np.array([count for _, count in control.Schedule.from_pilot(pilot, mean).changes], np.int32)
+        result = jaxpf.run(
+            key, model, ys, _Listed(np.minimum(counts, 16384)), keep=["mean"], capacities=[256, 2048, 16384]
+        )
+        return result.mean, result.cost + pilot.cost
+
+    return jax.tree.map(lambda *runs: np.stack(runs), *map(one, keys, ys))
+
+
+def _shared(keys: jax.Array, ys: jax.Array, budget: int) -> tuple[Any, Any]:
+    def one(row: Any) -> Any:
+        chances, results = jaxpf.compare_models(row[0], CANDIDATES, row[1], budget, switch=0.002)
+        return sum(chances[name] * results[name].mean for name in CANDIDATES), sum(
+            each.cost for each in results.values()
+        )
+
+    return jax.lax.map(one, (keys, ys))
+
+
+def _means_and_costs(keys: jax.Array, model: jaxpf.Model, ys: jax.Array, rule: Any) -> tuple[Any, Any]:
+    if isinstance(rule, Planned):
+        return _planned(keys, model, ys, rule.mean)
+    if isinstance(rule, Shared):
+        return _shared(keys, ys, rule.budget)
+    result = in_turn(keys, model, ys, rule)
+    return result.mean, result.cost
 
 
 def _distance(first: Any, second: Any) -> list[float]:
@@ -37,13 +81,14 @@ def compare(name: str, labels: list[str]) -> dict[str, Any]:
     reference = in_turn(other_keys, model, ys, converged).mean
 
     def measure(rule: Any) -> dict[str, Any]:
-        result = in_turn(keys, model, ys, rule)
+        means, costs = _means_and_costs(keys, model, ys, rule)
         return {
-            "cost": [round(float(cost) / steps, 1) for cost in result.cost],
-            "mse": _distance(result.mean, states),
-            "excess": _distance(result.mean, reference),
+            "cost": [round(float(cost) / steps, 1) for cost in costs],
+            "mse": _distance(means, states),
+            "excess": _distance(means, reference),
         }
 
+    labels = [label for label in labels if label != "shared" or "sigma_u" in model.params]
     rules = {label: [measure(rule) for rule in RULES[label]] for label in labels}
     return {"rules": rules, "converged": _distance(reference, states)}
 

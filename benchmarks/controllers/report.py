@@ -33,6 +33,14 @@ def gain(case: Any, rule: str, runs: np.ndarray, place: int = PLACE) -> float:
     return _price(case["rules"][rule], _mean(auto, "mse", runs), runs) / _mean(auto, "cost", runs)
 
 
+def saving(case: Any, rule: str) -> float:
+    """The cost of the fixed count of equal MSE over a rule's, at the best of its settings."""
+    runs, fixed = np.arange(len(case["converged"])), case["rules"]["fixed"]
+    return max(
+        _price(fixed, _mean(each, "mse", runs), runs) / _mean(each, "cost", runs) for each in case["rules"][rule]
+    )
+
+
 def _excess_ratio(case: Any, runs: np.ndarray) -> float:
     auto, fixed = case["rules"]["Auto"][PLACE], case["rules"]["fixed"]
     costs, errors = (np.log([_mean(point, field, runs) for point in fixed]) for field in ("cost", "excess"))
@@ -102,8 +110,16 @@ def tables(results: dict[str, Any]) -> dict[str, str]:
         [name, f"{mean:.2f} ± {error:.2f}", f"{median:+.2f}"]
         for name, (mean, error, median) in results["cases"]["bias"].items()
     ]
-    machine = results["machine"]
+    machine, others = results["machine"], list(RULES)[1:]
+    rivals = [
+        [
+            rule,
+            *(f"{saving(cases[name], rule):.2f}" if rule in cases[name]["rules"] else "" for name in _WITH_HARD_STEPS),
+        ]
+        for rule in others
+    ]
     return {
+        "rules": table(["Rule", *_WITH_HARD_STEPS], *rivals),
         "gains": table(*rows) + f"\n\nMeasured on an {machine['cpu']}, with JAX {results['jax']}.",
         "bias": table(["Auto", "Mean of estimate / likelihood", "Median error of its log"], *bias),
     }
@@ -118,15 +134,16 @@ def figure(results: dict[str, Any], path: pathlib.Path) -> None:
         case = results["cases"][name]
         for axes, (x, y) in zip(row, panels, strict=True):
             for number, rule in enumerate(RULES):
-                points = case["rules"][rule]
+                if not (points := case["rules"].get(rule)):
+                    continue
                 errors = np.array([point[y] for point in points])
-                style = {"fixed": "k", "Auto": "C3"}.get(rule, f"C{(0, 2, 4, 5, 6, 8, 9)[number - 2]}")
+                style = {"fixed": "k", "Auto": "C3"}.get(rule, f"C{(0, 2, 4, 5, 6, 8, 9, 1, 7, 0)[number - 2]}")
                 axes.errorbar(
                     [np.mean(point[x]) for point in points],
                     errors.mean(1),
                     errors.std(1, ddof=1) / np.sqrt(errors.shape[1]),
                     color=style,
-                    marker="ooDDDDsss"[number],
+                    marker="ooDDDDsss^^*"[number],
                     markersize=4,
                     linewidth=2 if number < 2 else 0.8,
                     elinewidth=0.6,
@@ -136,5 +153,5 @@ def figure(results: dict[str, Any], path: pathlib.Path) -> None:
                 axes.axhline(np.mean(case["converged"]), color="grey", linestyle=":", label="converged")
             axes.set(xscale="log", yscale="log", xlabel=names[x], ylabel=names[y], title=name)
             axes.tick_params(axis="x", which="minor", labelbottom=False)
-    sheet.legend(*sheet.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False)
+    sheet.legend(*sheet.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=7, frameon=False)
     sheet.savefig(path, dpi=80)

@@ -1,4 +1,5 @@
-"""Time Auto against the fixed count of equal error: ``python -m benchmarks.controllers.wall_time``.
+"""Time sweeps under Auto and at the fixed count of equal error:
+ ``python -m benchmarks.controllers.wall_time``.
 
 Those counts come from results.json. It takes a few minutes, on one core that nothing else should use.
 """
@@ -12,22 +13,21 @@ import numpy as np
 import jaxpf
 from benchmarks.controllers.__main__ import RESULTS
 from benchmarks.controllers.cases import CASES, RULES, SEED
-from benchmarks.controllers.experiments import in_turn
 from benchmarks.controllers.report import gain, table
 from benchmarks.measure import apart, warm
 from benchmarks.peers.machine import CORES
 
-RUNS = 12
+RUNS = 24
 
 
 def rows(name: str) -> list[list[str]]:
     model, runs, steps, _ = CASES[name]
-    case, keys = json.loads(RESULTS.read_text())["cases"][name], jax.random.split(jax.random.key(SEED), RUNS)
-    ys, found = jax.vmap(lambda key: jaxpf.simulate(key, model, steps)[1])(keys), []
+    case, found = json.loads(RESULTS.read_text())["cases"][name], []
+    sweep = functools.partial(jaxpf.sweep, jax.random.key(SEED), model, runs=RUNS, steps=steps, progress=False)
     for place, auto in enumerate(RULES["Auto"]):
         saving = gain(case, "fixed", np.arange(runs), place)
         count = round(saving * np.mean(case["rules"]["Auto"][place]["cost"]))
-        ours, fixed = warm(*(functools.partial(in_turn, keys, model, ys, rule) for rule in (auto, count)), rounds=3)
+        ours, fixed = warm(*(functools.partial(sweep, rule) for rule in (auto, count)), rounds=3)
         found.append([name, f"1/{1 / auto.accuracy:.0f}", f"{count:,}", f"{saving:.1f}", f"{ours / fixed:.2f}"])
     return found
 

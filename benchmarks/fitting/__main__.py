@@ -16,6 +16,8 @@ from benchmarks.peers.machine import CORES, describe_machine
 from benchmarks.waiting.__main__ import python
 
 PUBLISHED = -73.55
+PYPOMP = (PARTICLES, (0.5, 0.1)), (4 * PARTICLES, (0.5, 0.03))
+"""jaxpf's own budget and walk; then more particles, and a walk that ends low, as suits a last iterate."""
 
 
 def work(library: str, task: str, **job: Any) -> Any:
@@ -24,14 +26,14 @@ def work(library: str, task: str, **job: Any) -> Any:
 
 
 def log_likelihood(params: dict[str, float]) -> float:
-    """From 2^20 particles in all, which leave an error of about 0.1."""
+    """From 2^19 particles in all, which leave an error of about 0.15."""
     model, counts = jaxpf.models.flu(**params), jaxpf.data.flu()
 
     def one(seed: int) -> float:
         return float(jaxpf.run(jax.random.key(1000 + seed), model, counts, 2**16, keep=[]).log_likelihood)
 
     with concurrent.futures.ThreadPoolExecutor(len(CORES)) as threads:
-        return float(np.logaddexp.reduce([one(0), *threads.map(one, range(1, 16))]) - np.log(16))
+        return float(np.logaddexp.reduce([one(0), *threads.map(one, range(1, 8))]) - np.log(8))
 
 
 def fits(name: str, rows: list[dict[str, Any]]) -> None:
@@ -46,9 +48,15 @@ def flu(parts: list[str], seeds: int) -> None:
     print("\n| Fit | First, s | Later, s | Within 1 | Above -74.3 | Seeds | Ends (* claims convergence) |")
     print("|---" * 7 + "|")
     if "rounds" in parts:
-        budget = f"{ROUNDS} rounds of {PARTICLES:,} particles"
-        fits(f"pypomp, {budget}", work("pypomp", "pypomp_fit", seeds=seeds, counts=jaxpf.data.flu().tolist()))
-        fits(f"jaxpf, {budget}", work("jaxpf", "jaxpf_fit", seeds=seeds, particles=PARTICLES, iterations=ROUNDS))
+        ours = work("jaxpf", "jaxpf_fit", seeds=seeds, particles=PARTICLES, iterations=ROUNDS)
+        fits(f"jaxpf, {ROUNDS} rounds of {PARTICLES:,}, and its check", ours)
+        for particles, walk in PYPOMP:
+            rows = work(
+                "pypomp", "pypomp_fit", seeds=seeds, counts=jaxpf.data.flu().tolist(), particles=particles, walk=walk
+            )
+            fits(f"pypomp, {ROUNDS} rounds of {particles:,}, walk {walk[0]} to {walk[1]}", rows)
+            if (particles, walk) == PYPOMP[0]:
+                fits("the same, averaged by hand", [row | {"params": row["averaged"]} for row in rows])
     if "defaults" in parts:
         fits("jaxpf, its defaults", work("jaxpf", "jaxpf_fit", seeds=seeds))
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 START = {"beta": 2.0, "mu": 1.0, "rho": 0.9}
-PARTICLES, ROUNDS = 2048, 60
+PARTICLES, ROUNDS, AVERAGED = 2048, 60, 20
 VOLATILITY = {"mu": -1.0, "rho": 0.9, "sigma": 0.3}
 
 
@@ -33,8 +33,8 @@ def jaxpf_fit(seeds: int, **options: Any) -> list[dict[str, Any]]:
     return _timed(call, seeds)
 
 
-def pypomp_fit(seeds: int, counts: list[float]) -> list[dict[str, Any]]:
-    """With the walk that jaxpf takes: a deviation of 1 over the whole series at first, and 0.05 at last."""
+def pypomp_fit(seeds: int, counts: list[float], particles: int, walk: list[float]) -> list[dict[str, Any]]:
+    """``walk`` is its deviation over the whole series at first, and at last."""
     import jax
     import jax.numpy as jnp
     import pypomp
@@ -50,12 +50,16 @@ def pypomp_fit(seeds: int, counts: list[float]) -> list[dict[str, Any]]:
 
     pomp = from_equations(WORKLOADS["flu-1000"], np.array(counts)[:, None], par_trans=pypomp.ParTrans(to_est, from_est))
     struct = pomp.to_struct()
-    walk = pypomp.RWSigma(dict.fromkeys(START, len(counts) ** -0.5)).geometric_cooling(0.05 ** (50 / ROUNDS))
+    sigma = pypomp.RWSigma(dict.fromkeys(START, walk[0] / len(counts) ** 0.5))
+    sigma = sigma.geometric_cooling((walk[1] / walk[0]) ** (50 / ROUNDS))
     start = jnp.array([[START[name] for name in struct.param_names]])
 
     def call(seed: int) -> dict[str, Any]:
-        _, path, _ = pypomp.functional.mif(struct, start, PARTICLES, ROUNDS, walk, jax.random.key(seed)[None])
-        return {"params": dict(zip(struct.param_names, np.asarray(path)[0, -1].tolist(), strict=True))}
+        _, path, _ = pypomp.functional.mif(struct, start, particles, ROUNDS, sigma, jax.random.key(seed)[None])
+        path = dict(zip(struct.param_names, np.asarray(path)[0].T, strict=True))
+        averaged = from_est({name: values[-AVERAGED:].mean() for name, values in to_est(path).items()})
+        last = {name: float(values[-1]) for name, values in path.items()}
+        return {"params": last, "averaged": {name: float(value) for name, value in averaged.items()}}
 
     return _timed(call, seeds)
 

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.peers import dacca
+from benchmarks.peers.by_hand import BY_HAND
 from benchmarks.peers.environments import ROOT
 from benchmarks.peers.equations import simulate
 from benchmarks.peers.machine import CORES, pinned
@@ -101,6 +102,8 @@ def _ask(workers: list[Worker], questions: list[Any]) -> list[Any]:
 
 def _observations(workload: Workload) -> np.ndarray:
     """What every library filters: the real series where there is one."""
+    if workload.model in BY_HAND:
+        return BY_HAND[workload.model].series()
     if workload.model == "dacca":
         return dacca.deaths()[: workload.steps]
     return flu()[: workload.steps, None] if workload.model == "flu" else simulate(workload.model, workload.steps)

@@ -11,12 +11,12 @@ import jaxpf
 from benchmarks.controllers.report import fill
 from benchmarks.peers.machine import describe_machine
 from benchmarks.trust import experiments, report
-from benchmarks.trust.cases import CASES, DEAR, WRONG
+from benchmarks.trust.cases import BORDERLINE, CASES, DEAR, WRONG
 
 RESULTS = pathlib.Path(__file__).with_name("results.json")
 PAGE = pathlib.Path(__file__).parents[2] / "docs" / "accuracy.md"
 PARTS = {
-    "auto": (CASES, experiments.under_auto, lambda name: 20),
+    "auto": (CASES, experiments.under_auto, lambda name: 50 if name in BORDERLINE else 20),
     "wrong": (WRONG, experiments.on_wrong_model, lambda name: 10),
     "estimate": (CASES, experiments.estimated, lambda name: DEAR.get(name, 5)),
 }

@@ -180,4 +180,6 @@ WRONG = {
 """Models, and what is done to their series to make them wrong."""
 DEAR = {"sharp sensor": 3, "wide prior": 3, "10 coordinates": 2, "20 coordinates": 1, "flu": 2, "exact counts": 2}
 """The most series that ``estimate`` gets by default, where each takes long."""
+BORDERLINE = ("sharp sensor", "constant in the state", "10 coordinates")
+"""``maximum`` is barely enough for these, so ``Auto`` gets more series of them."""
 EASY = ("autoregression", "slow level", "heavy tails")

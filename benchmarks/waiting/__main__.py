@@ -22,7 +22,6 @@ def checkout(revision: str, folder: Path) -> Path:
     archive = subprocess.run(["git", "archive", revision, "jaxpf"], cwd=ROOT, capture_output=True, check=True).stdout
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
-    subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
     return folder
 
 
@@ -79,6 +78,7 @@ def main() -> None:
     print(describe_machine(), f"\n\n| Measure | Now | {options.revision} | Times sooner |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         earlier = checkout(options.revision, Path(folder))
+        subprocess.run([sys.executable, "-m", "compileall", "-q", earlier, ROOT / "jaxpf"], check=True)  # as pip does
         for case in options.only:
             now, before = measure(ROOT, case), measure(earlier, case)
             for name in now:

@@ -7,7 +7,8 @@ import numpy as np
 
 _CARRY_OVER = 3.0  # what an error in a cloud does to all later steps, over what it does to the next
 _RESAMPLING = 0.3  # the variance that even weights leave, times the count
-_MOST_VARIANCE = 3.0  # of the log-likelihood, which is then more than 5 off in 2 runs of 100
+_MOSTLY_SIBLINGS = 0.1  # an effective sample size, as a share of the count
+_MOST_VARIANCE = 3.5  # of the log-likelihood, which is then more than 5 off in 4 runs of 100
 _COLLAPSED = 1.5  # an effective sample size
 _FEW_VALUES, _LASTING = 20.0, 5  # a diversity, and the steps for which it must stay below that
 _MOST_MEAN_ERROR = 0.3  # in filter deviations, as a root mean square over the steps
@@ -53,11 +54,26 @@ class Health(NamedTuple):
         return np.minimum(self.ess, self.diversity)
 
     @property
+    def _carry_over(self) -> np.ndarray:
+        """After uneven weights, neighbours are siblings, and their diversity shows how soon noise wipes out the past."""
+        shown = np.isfinite(self.diversity[1:]) & (self.ess < _MOSTLY_SIBLINGS * self.counts)[:-1]
+        return np.where(shown, np.clip(self.counts / self.diversity, 1, _CARRY_OVER)[1:], _CARRY_OVER)
+
+    @property
     def log_likelihood_variance(self) -> float:
         """Each step adds the variance of its mean weight, and the later ones inherit some of its error."""
         own = np.maximum(1 / self.ess - 1 / self.counts, 0)
-        inherited = max(own[:-1] @ self.inheritance[1:], 0)
-        return float(own.sum() + _CARRY_OVER * inherited + (_RESAMPLING / self.counts).sum())
+        inherited = max(own[:-1] @ (self._carry_over * self.inheritance[1:]), 0)
+        return float(own.sum() + inherited + (_RESAMPLING / self.counts).sum())
+
+    @property
+    def step_variances(self) -> np.ndarray:
+        """The same step by step, which is noisier."""
+        own, inherited = (
+            np.maximum(1 / self.ess - 1 / self.counts, 0),
+            np.append(np.maximum(self.inheritance[1:], 0), 0),
+        )
+        return own + np.append(self._carry_over, 0) * inherited / self.ess + _RESAMPLING / self.counts
 
     @property
     def log_likelihood_error(self) -> float:

@@ -1,6 +1,8 @@
 """The ``jaxpf`` command. JAX loads only once the arguments have been understood."""
 
+import atexit
 import contextlib
+import gc
 import importlib
 import os
 import sys
@@ -15,6 +17,8 @@ from jaxpf.cli import arguments, errors, files, interrupt
 from jaxpf.cli.outcome import Outcome
 
 __all__ = ["main"]
+
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
 def _warn(message: Any, *origin: Any, **more: Any) -> None:
@@ -43,6 +47,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return int(stop.code or 0)
     resume = " The same command goes on from what was stored." if getattr(args, "store", None) else ""
     interrupted = f"jaxpf: interrupted.{resume}"
+    if argv is None:  # imports and tracing make a million objects that stay, and each collection would visit them all
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        atexit.register(gc.freeze)
     try:
         with interrupt.ending_the_process(interrupted) if argv is None else contextlib.nullcontext():
             return _report(args)

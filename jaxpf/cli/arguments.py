@@ -128,6 +128,9 @@ def _filter_options(add: Any, command: str) -> None:
         help="systematic (default), stratified, multinomial or residual",
     )
     add("--ess-threshold", type=float, default=1.0, metavar="F", help="resample only below this fraction (default: 1)")
+    add("--proposal", choices=("laplace",), help="guide the particles by each observation")
+    add("--quasi", action="store_true", help="use sequential quasi-Monte Carlo")
+    add("--marginalise", nargs="*", metavar="PART", help="give these parts of the state, or all, a Kalman filter")
     add("--progress", action=argparse.BooleanOptionalAction, help="show a bar (default: on a terminal)")
     if command not in ("profile", "sample"):
         add("--report", type=_path, metavar="FILE.html", help="write a page with the findings and their pictures")

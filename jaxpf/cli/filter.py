@@ -70,4 +70,4 @@ def command(args: Namespace) -> Outcome:
         "nan_at": result.nan_at,
         "verdict": verdict._asdict(),
     }
-    return Outcome(aligned(facts), values, bool(result.failed_at < 0 and result.nan_at < 0))
+    return Outcome(aligned(facts), values, max(int(result.failed_at), int(result.nan_at)) < 0)

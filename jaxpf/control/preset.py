@@ -1,11 +1,13 @@
 """Counts that are set in advance."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpf import checks
+from jaxpf.assessment.health import health_of
 from jaxpf.control.base import Controller, Evidence, Order
 
 
@@ -59,6 +61,23 @@ class Schedule(Controller):
             raise ValueError(f"counts starts at step {self.changes[0][0]}. Add a count for step 1.")
         super().__post_init__()
 
+    @classmethod
+    def from_pilot(cls, pilot: Any, mean: int, minimum: int = 16) -> Self:
+        """Counts of about this ``mean`` for the series that ``pilot`` filtered, after Bhadra and Ionides (2016).
+
+        A step whose variance is v at one particle gets a count in proportion to the root of v, which makes the
+        likelihood's variance least. ``pilot`` is the ``Result`` of a run under a controller, or of ``estimate``. Use
+        another key than the pilot's, and the likelihood is unbiased. A mode that the pilot missed is not planned for.
+        """
+        if getattr(pilot, "ess", None) is None or np.ndim(pilot.ess) != 1 or checks.is_traced(pilot):
+            raise ValueError('pilot must be the Result of one run that kept "ess", outside jit.')
+        mean, minimum = checks.whole("mean", mean), checks.whole("minimum", minimum)
+        checks.ordered("minimum", minimum, "mean", mean)
+        health = health_of(pilot.ess, pilot.num_particles, None, pilot.inheritance, None)
+        shares = np.sqrt(health.step_variances * health.counts)
+        counts = np.rint(minimum + (mean - minimum) * shares / shares.mean())
+        return cls(dict(enumerate(counts.astype(int).tolist(), 1)))
+
     @property
     def changes(self) -> tuple[tuple[int, int], ...]:
         """Pairs of a step number and the count from that step on."""
@@ -70,5 +89,6 @@ class Schedule(Controller):
 
     def watch(self, state: Any, evidence: Evidence) -> tuple[Any, Order]:
         """Look up the next step's count."""
-        starts, counts = jnp.array(self.changes).T
-        return state, Order(counts[(starts <= evidence.number + 1).sum() - 1])
+        starts, counts = map(jnp.asarray, np.array(self.changes).T)
+        method = "compare_all" if len(starts) <= 64 else "scan_unrolled"
+        return state, Order(counts[jnp.searchsorted(starts, evidence.number + 1, side="right", method=method) - 1])

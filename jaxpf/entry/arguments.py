@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -12,13 +12,19 @@ from jaxpf.control import Controller, Fixed
 from jaxpf.control.base import check_controller
 from jaxpf.filtering.data import Data
 from jaxpf.filtering.ladder import ladder, round_up
+from jaxpf.filtering.marginal import LinearPart
 from jaxpf.filtering.shapes import Shapes, fit_observations, probe
 from jaxpf.filtering.spec import OPTIONAL_FIELDS, FilterSpec, Options
 from jaxpf.kernels.random import real_dtype
 from jaxpf.kernels.resampling import SCHEMES
 from jaxpf.machine import memory_limit
-from jaxpf.model import Model
+from jaxpf.model import Model, part_names
 from jaxpf.panel import Panel, is_panel
+
+NO_PATHS = (
+    "history, smoothing and paths need draws of the whole state, and marginalise makes none. Leave it out for those, "
+    'and try proposal="laplace".'
+)
 
 
 def require_model(model: Any) -> Model:
@@ -66,8 +72,10 @@ def configure(
     *,
     resampling: str = "systematic",
     ess_threshold: Any = 1.0,
-    proposal: Callable[..., Any] | None = None,
+    proposal: Callable[..., Any] | Literal["laplace"] | None = None,
     lookahead: Callable[..., Any] | None = None,
+    quasi: bool = False,
+    marginalise: Any = (),
     keep: Iterable[str] | None = None,
     expectation: Callable[..., Any] | None = None,
     quantiles: Iterable[float] = (),
@@ -97,7 +105,12 @@ def configure(
     levels = tuple(np.asarray(quantiles, float).ravel().tolist())
     for level in levels:
         checks.within("each of quantiles", level, 0, 1)
-    for name, function in (("proposal", proposal), ("lookahead", lookahead), ("expectation", expectation)):
+    if proposal is not None and not callable(proposal) and not (isinstance(proposal, str) and proposal == "laplace"):
+        error = ValueError if isinstance(proposal, str) else TypeError
+        raise error(f'proposal must be a function, "laplace" or None, not {proposal!r:.40}.')
+    if not isinstance(quasi, bool | np.bool_):
+        raise TypeError(f"quasi must be True or False, not {quasi!r:.40}.")
+    for name, function in (("lookahead", lookahead), ("expectation", expectation)):
         if function is not None and not callable(function):
             raise TypeError(f"{name} must be a function or None, not {type(function).__name__}.")
     always = not checks.is_traced(ess_threshold) and bool(ess_threshold >= 1)
@@ -118,18 +131,40 @@ def configure(
         quantiles=levels,
         history=bool(history),
         error_bars=bool(error_bars),
+        quasi=bool(quasi),
+        marginalise=part_names(marginalise),
     )
+    _check_methods(options, controller)
     return FilterSpec(model, controller, _real(ess_threshold), _real(discount), options)
+
+
+def _check_methods(options: Options, controller: Controller) -> None:
+    """Refuse what the methods cannot be combined with."""
+    if options.quasi and (options.error_bars or controller.uses_ancestry):
+        raise ValueError(
+            "quasi=True makes the particles depend on each other, so their ancestry gives no error bars, which "
+            "error_bars and VarianceTarget need. Leave one out; jaxpf.estimate gives errors with any method."
+        )
+    if options.marginalise and (options.proposal is not None or options.lookahead is not None):
+        raise ValueError("marginalise uses the observation exactly, and takes no proposal or lookahead. Leave one out.")
+    if options.marginalise and options.history:
+        raise ValueError(NO_PATHS)
 
 
 def _real(value: Any) -> Any:
     return value.astype(real_dtype()) if checks.is_traced(value) else np.asarray(value, real_dtype())
 
 
+def state_bytes(spec: FilterSpec, shapes: Shapes) -> int:
+    """Of one particle, with its Kalman filter if it has one."""
+    linear = LinearPart(spec.options.marginalise, shapes).size if spec.options.marginalise else 0
+    state = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes.state))
+    return state + linear**2 * real_dtype().itemsize
+
+
 def bytes_needed(spec: FilterSpec, shapes: Shapes, steps: int) -> int:
     """About what one run holds at its peak in particles: the clouds, their temporaries and any history."""
-    weight = real_dtype().itemsize
-    state = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes.state))
+    weight, state = real_dtype().itemsize, state_bytes(spec, shapes)
     clouds = 4 + 2 * spec.controller.depth + (steps if spec.options.history else 0)
     return spec.options.capacities[-1] * (state + 2 * weight) * clouds
 

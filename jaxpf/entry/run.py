@@ -1,7 +1,7 @@
 """Filter a whole series."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, Literal
 
 import jax
 
@@ -73,8 +73,10 @@ def run(
     times: Any = None,
     inputs: Any = None,
     start_time: Any = None,
-    proposal: Callable[..., Any] | None = None,
+    proposal: Callable[..., Any] | Literal["laplace"] | None = None,
     lookahead: Callable[..., Any] | None = None,
+    quasi: bool = False,
+    marginalise: Any = (),
     keep: Iterable[str] | None = None,
     expectation: Callable[[Any], Any] | None = None,
     quantiles: Iterable[float] = (),
@@ -97,8 +99,12 @@ def run(
         times: the time of each observation, for ``step.time`` and ``step.dt``.
         inputs: covariates, a pytree with a row for each step, for ``step.inputs``.
         start_time: the time of x_0; by default 1 before the first of ``times``.
-        proposal: ``(p, x, y, step) -> distribution`` to draw the next state from, for a guided filter.
+        proposal: ``(p, x, y, step) -> distribution`` to draw the next state from, for a guided filter; or "laplace"
+            for one that jaxpf derives from a Gaussian transition.
         lookahead: ``(p, x, y, step) -> log-weight`` that guesses how well x will explain y, for an auxiliary filter.
+        quasi: sequential quasi-Monte Carlo, for states of a few coordinates.
+        marginalise: the part of the state that is linear and Gaussian given the rest, for which each particle is to
+            carry a Kalman filter: a key, a path such as "pose.velocity", a list of those, or True for all.
         keep: which of "mean", "variance", "ess", "rank" and "pit" to compute; by default all.
         expectation: a function of one state, whose weighted mean is kept for each step.
         quantiles: levels at which to keep quantiles of the state and of the predicted observation.
@@ -120,6 +126,8 @@ def run(
         "ess_threshold": ess_threshold,
         "proposal": proposal,
         "lookahead": lookahead,
+        "quasi": quasi,
+        "marginalise": marginalise,
         "keep": keep,
         "expectation": expectation,
         "quantiles": quantiles,

@@ -7,11 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpf import checks
+from jaxpf import checks, contexts
 from jaxpf.entry.bundle import Layout
+from jaxpf.filtering.cloud import Cloud
+from jaxpf.filtering.context import streams_at
 from jaxpf.filtering.data import Data
+from jaxpf.filtering.shapes import probe
 from jaxpf.filtering.spec import FilterSpec
 from jaxpf.filtering.state import RunState
+from jaxpf.filtering.summaries import whole_states
 
 
 class Totals(NamedTuple):
@@ -45,6 +49,18 @@ class Streamed(NamedTuple):
             return self
         slots = jax.tree.map(resized, cloud.slots)
         return self._replace(run=self.run._replace(cloud=cloud._replace(slots=slots)))
+
+
+def whole_cloud(spec: FilterSpec, run: RunState, data: Data) -> Cloud:
+    """The present cloud, with a whole state for each particle."""
+    return _with_draws(spec, run, data) if spec.options.marginalise else run.current
+
+
+@jax.jit
+@contexts.tracing()
+def _with_draws(spec: FilterSpec, run: RunState, data: Data) -> Cloud:
+    stream = streams_at(run.key, run.done).assess.fork(5)
+    return run.current.with_particles(whole_states(spec, probe(spec.model, data), run.current, stream))
 
 
 class Resting(NamedTuple):
@@ -111,8 +127,11 @@ class FilterState:
 
     @property
     def particles(self) -> Any:
-        """The present particles along the first axis, padded to the largest capacity."""
-        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), self._streamed.run.current.particles)
+        """The present particles along the first axis, padded to the largest capacity. What is marginalised is drawn."""
+        streamed = self._streamed
+        return jax.tree.map(
+            lambda leaf: jnp.moveaxis(leaf, -1, 0), whole_cloud(self._spec, streamed.run, streamed.recent).particles
+        )
 
     @property
     def weights(self) -> jax.Array:

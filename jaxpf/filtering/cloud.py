@@ -57,6 +57,10 @@ class Cloud(NamedTuple):
         """The effective sample size."""
         return self.total**2 / (self.slots.weights**2).sum()
 
+    def with_particles(self, particles: Any) -> "Cloud":
+        """Other particles, with the same weights."""
+        return self._replace(slots=self.slots._replace(particles=apart(particles)))
+
     def narrow(self, capacity: int) -> "Cloud":
         """The first ``capacity`` slots."""
         return self._replace(slots=jax.tree.map(lambda leaf: leaf[..., :capacity], self.slots))

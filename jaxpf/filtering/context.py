@@ -6,6 +6,7 @@ import jax
 
 from jaxpf.distributions import laws
 from jaxpf.filtering.hooks import NO_HOOKS, Hooks
+from jaxpf.filtering.marginal import Belief, LinearPart
 from jaxpf.filtering.shapes import Shapes
 from jaxpf.filtering.spec import FilterSpec
 from jaxpf.kernels.random import Stream
@@ -44,10 +45,17 @@ class StepContext(NamedTuple):
         """The model's parameters."""
         return self.spec.model.params
 
+    @property
+    def linear_part(self) -> LinearPart:
+        """What is marginalised."""
+        return LinearPart(self.spec.options.marginalise, self.shapes)
+
     def transition(self, x: Any) -> Any:
         """The law of the next state, given one particle."""
         return self.spec.model.transition(self.params, x, self.step)
 
     def observation(self, x: Any) -> Any:
         """The law of the observation, given one particle."""
+        if isinstance(x, Belief):
+            return self.linear_part.predictive(self.observation, x)
         return laws.by_coordinate(self.spec.model.observation(self.params, x, self.step))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxpf.control import Block, Controller, Decision, Evidence, Order
 from jaxpf.filtering.assess import Assessed, controller_gets_pit
 from jaxpf.filtering.context import StepContext
+from jaxpf.filtering.marginal import state_of
 from jaxpf.filtering.weigh import Weighed
 
 
@@ -33,7 +34,7 @@ def decide(
         pit=seen.pit.ravel() if controller_gets_pit(now.spec, now.shapes) else None,
         log_predictive=weighed.log_predictive,
         ess=summary["ess"],
-        particles=weighed.cloud.particles,
+        particles=state_of(weighed.cloud.particles),
         weights=weighed.cloud.normalised,
         variance=summary["variance"],
         mean_error=summary.get("mean_error"),

@@ -13,6 +13,9 @@ from jaxpf.kernels.noise import Noise
 class Hooks:
     """As they are here they add nothing. ``gradients.terms`` overrides them, and leaves every value as it is."""
 
+    by_density: bool = False
+    """Whether draws are taken as given, and their densities differentiated."""
+
     def noise_mask(self, count: jax.Array, capacity: int) -> jax.Array | None:
         """The slots that get noise of their own; None for all."""
         return None

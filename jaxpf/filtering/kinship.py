@@ -6,8 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpf.filtering.cloud import Cloud
+from jaxpf.kernels.particles import take
 
 
 def diversity(cloud: Cloud, variance: Any) -> jax.Array:
@@ -26,6 +28,23 @@ def diversity(cloud: Cloud, variance: Any) -> jax.Array:
         return jnp.where(varies, squares / jnp.where(varies, 2 * variance, 1), count).min(initial=jnp.inf)
 
     found = jax.tree.map(families, *jax.lax.stop_gradient((cloud.particles, variance)))
+    return functools.reduce(jnp.minimum, jax.tree.leaves(found), count)
+
+
+def distinct_values(cloud: Cloud, variance: Any) -> jax.Array:
+    """The same where the particles have been sorted, so that all neighbours are alike: from how often two that are far
+    apart are exactly equal. Integers are left out, since they are equal by nature."""
+    slot = jnp.arange(cloud.capacity)
+    partner = (slot.astype(jnp.uint32) * np.uint32(0x9E3779B1) >> 4).astype(slot.dtype) % cloud.count
+    compared, count = (slot < cloud.count) & (partner != slot), cloud.count.astype(cloud.total.dtype)
+
+    def values_of(values: jax.Array, variance: jax.Array) -> jax.Array:
+        if not jnp.issubdtype(values.dtype, jnp.floating):
+            return count
+        equal = (compared & (values == take(values, partner))).sum(-1)
+        return jnp.where((variance > 0) & (equal < compared.sum()), count / (equal + 1), count).min(initial=jnp.inf)
+
+    found = jax.tree.map(values_of, *jax.lax.stop_gradient((cloud.particles, variance)))
     return functools.reduce(jnp.minimum, jax.tree.leaves(found), count)
 
 

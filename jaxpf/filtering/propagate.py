@@ -1,21 +1,32 @@
 """Propagate: draw each particle's first state, or its next."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxpf.distributions import laws
-from jaxpf.filtering import ancestry
+from jaxpf.filtering import ancestry, laplace
 from jaxpf.filtering.cloud import Cloud, weighted
 from jaxpf.filtering.context import StepContext, streams_at
 from jaxpf.filtering.hooks import NO_HOOKS, Hooks
+from jaxpf.filtering.marginal import LinearPart
 from jaxpf.filtering.shapes import Shapes, as_state
 from jaxpf.filtering.spec import FilterSpec
+from jaxpf.kernels.dispatch import computed_once
+from jaxpf.kernels.lattice import Lattice
 from jaxpf.kernels.noise import Noise, map_with_noise
 from jaxpf.kernels.particles import select, take
-from jaxpf.kernels.vectors import elementwise, total
+from jaxpf.kernels.vectors import apart, elementwise, together, total
+
+_NO_LATTICE = (
+    "quasi=True spreads the transition's noise evenly, but this transition has none that it can reach: its draws come "
+    "from a key, as in a Simulator, or from a loop, as in Substeps and EulerMaruyama. Return jaxpf's own "
+    "distributions, or leave quasi out."
+)
 
 
 def first_cloud(
@@ -24,11 +35,14 @@ def first_cloud(
     """``count`` equally weighted draws from the initial law."""
 
     def draw(_: None, noise: Noise) -> tuple[Any, jax.Array]:
-        value, log_weight = hooks.draw(spec.model.initial(spec.model.params), noise)
+        law = spec.model.initial(spec.model.params)
+        if spec.options.marginalise:
+            return LinearPart(spec.options.marginalise, shapes).predict(lambda _: law, None, hooks.draw, noise)
+        value, log_weight = hooks.draw(law, noise)
         return as_state(shapes, value), log_weight
 
-    mask = hooks.noise_mask(count, capacity)
-    particles, log_weights = map_with_noise(draw, streams_at(key, 0).start, None, capacity, mask)
+    mask, lattice = hooks.noise_mask(count, capacity), Lattice() if spec.options.quasi else None
+    particles, log_weights = map_with_noise(draw, streams_at(key, 0).start, None, capacity, mask, lattice)
     log_weights = jnp.where(jnp.arange(capacity) < count, log_weights, -jnp.inf)
     tracked = spec.options.error_bars or spec.controller.uses_ancestry
     return weighted(particles, log_weights, jnp.zeros(()), count, ancestry.founders(capacity) if tracked else None)
@@ -39,16 +53,39 @@ def propagate(now: StepContext, cloud: Cloud, ancestors: jax.Array) -> tuple[Any
 
     A particle for which the model gives NaN keeps its old state, and its factor is NaN.
     """
+    mask, parents = now.hooks.noise_mask(now.count, cloud.capacity), take(cloud.particles, ancestors)
 
-    def advance(x: Any, noise: Noise) -> tuple[Any, jax.Array]:
-        new, log_factor = now.hooks.draw(now.transition(x), noise)
-        if now.spec.options.proposal is not None:
-            new, log_factor = select(jnp.isnan(now.y).any(), (new, log_factor), _guided(now, x, noise.fork(0)))
-        broken = _is_invalid(new)
-        return _mended(broken, x, as_state(now.shapes, new)), jnp.where(broken, jnp.nan, log_factor)
+    def all_by(draw: Callable[[StepContext, Any, Noise], tuple[Any, jax.Array]]) -> tuple[Any, jax.Array]:
+        def advance(x: Any, noise: Noise) -> tuple[Any, jax.Array]:
+            new, log_factor = draw(now, x, noise)
+            broken = computed_once(_is_invalid(new))
+            return _mended(broken, x, new), jnp.where(broken, jnp.nan, log_factor)
 
-    mask = now.hooks.noise_mask(now.count, cloud.capacity)
-    return map_with_noise(advance, now.streams.propagate, take(cloud.particles, ancestors), cloud.capacity, mask)
+        lattice = Lattice() if now.spec.options.quasi else None
+        moved, log_factor = map_with_noise(advance, now.streams.propagate, parents, cloud.capacity, mask, lattice)
+        if lattice is not None and not lattice.used and not now.spec.options.marginalise:
+            raise ValueError(_NO_LATTICE)
+        return apart(moved), log_factor
+
+    if now.spec.options.proposal == "laplace" and laplace.guides_the_start(now):
+        branches = (functools.partial(all_by, draw) for draw in (_next, laplace.first_draw))
+        moved, log_factor = lax.switch((now.step.number == 1).astype(jnp.int32), list(branches))
+    else:
+        moved, log_factor = all_by(_next)
+    return together(moved), log_factor
+
+
+def _next(now: StepContext, x: Any, noise: Noise) -> tuple[Any, jax.Array]:
+    """One particle's next state, by the filter's method."""
+    options = now.spec.options
+    if options.marginalise:
+        return now.linear_part.predict(now.transition, x, now.hooks.draw, noise)
+    if options.proposal == "laplace":
+        return laplace.next_draw(now, x, noise)
+    guided = None if options.proposal is None else _guided(now, x, noise.fork(0))
+    drawn = now.hooks.draw(now.transition(x), noise)
+    new, log_factor = drawn if guided is None else select(jnp.isnan(now.y).any(), drawn, guided)
+    return as_state(now.shapes, new), log_factor
 
 
 def _guided(now: StepContext, x: Any, noise: Noise) -> tuple[Any, jax.Array]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import jax
 
@@ -23,12 +23,15 @@ class Options:
     always_resample: bool
     assess: bool
     keep: frozenset[str]
-    proposal: Callable[..., Any] | None
+    proposal: Callable[..., Any] | Literal["laplace"] | None
     lookahead: Callable[..., Any] | None
     expectation: Callable[..., Any] | None
     quantiles: tuple[float, ...]
     history: bool
     error_bars: bool
+    quasi: bool = False
+    marginalise: tuple[str, ...] = ()
+    """Paths in the state; an empty one is all of it."""
 
     @property
     def weights_are_even(self) -> bool:

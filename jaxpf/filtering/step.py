@@ -43,7 +43,7 @@ def filter_step(now: StepContext, cloud: Cloud, control: Any, attempt: jax.Array
     families = ancestry.inherit(before.slots.families, ancestors, now.step.number)
     weighed = weigh(now, particles, prior, log_factor, families)
     seen = assess(now, before, particles, prior)
-    summary = summarise(now.spec, weighed.cloud, now.step)
+    summary = summarise(now, weighed.cloud)
     control, order = decide(now, control, attempt, weighed, seen, summary)
 
     after = weighed.cloud

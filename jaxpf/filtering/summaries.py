@@ -8,25 +8,30 @@ import jax.numpy as jnp
 from jaxpf import angles
 from jaxpf.filtering import ancestry
 from jaxpf.filtering.cloud import Cloud
-from jaxpf.filtering.kinship import diversity, inheritance
+from jaxpf.filtering.context import StepContext
+from jaxpf.filtering.kinship import distinct_values, diversity, inheritance
+from jaxpf.filtering.marginal import LinearPart, state_of
+from jaxpf.filtering.shapes import Shapes
 from jaxpf.filtering.spec import FilterSpec
+from jaxpf.kernels.noise import map_with_noise
 from jaxpf.kernels.particles import each
+from jaxpf.kernels.random import Stream
 from jaxpf.kernels.vectors import apart, together
-from jaxpf.model import Step
 
 
-def _average(cloud: Cloud, values: jax.Array) -> jax.Array:
+def average(cloud: Cloud, values: jax.Array) -> jax.Array:
+    """The weighted mean over the last axis."""
     weights = cloud.slots.weights
     return (weights * jnp.where(weights > 0, values, 0)).sum(-1) / cloud.total
 
 
 def _mean_and_variance(cloud: Cloud, values: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A second pass, centred on the first one's mean, recovers the digits that a sum of large values loses."""
-    rough = jax.lax.stop_gradient(_average(cloud, values))
+    rough = jax.lax.stop_gradient(average(cloud, values))
     rough = jnp.where(jnp.isfinite(rough), rough, 0)
     offset = jnp.where(cloud.slots.weights > 0, values - rough[..., None], 0)
-    correction = _average(cloud, offset)
-    return rough + correction, jnp.maximum(_average(cloud, offset * offset) - correction**2, 0)
+    correction = average(cloud, offset)
+    return rough + correction, jnp.maximum(average(cloud, offset * offset) - correction**2, 0)
 
 
 def moments(cloud: Cloud, values: Any) -> tuple[Any, Any]:
@@ -43,11 +48,11 @@ def _round_the_circle(circular: tuple[str, ...], cloud: Cloud, mean: Any) -> tup
     for place, mask in enumerate(jax.tree.leaves(angles.masks(circular, mean))):
         if mask.any():
             direction, leaves[place] = angles.centred(
-                mask[..., None], leaves[place], lambda values: _average(cloud, values)[..., None]
+                mask[..., None], leaves[place], lambda values: average(cloud, values)[..., None]
             )
             means[place] = jnp.where(mask, direction[..., 0], means[place])
     particles = jax.tree.unflatten(structure, leaves)
-    cloud = cloud._replace(slots=cloud.slots._replace(particles=apart(particles)))
+    cloud = cloud.with_particles(particles)
     return jax.tree.unflatten(structure, means), moments(cloud, particles)[1], cloud
 
 
@@ -60,23 +65,41 @@ def weighted_quantiles(values: jax.Array, weights: jax.Array, levels: tuple[floa
     return jnp.where((cumulative >= targets * (1 - 1e-6)) & (weights > 0), ordered, jnp.inf).min(-1)
 
 
-def summarise(spec: FilterSpec, cloud: Cloud, step: Step) -> dict[str, Any]:
+def whole_states(spec: FilterSpec, shapes: Shapes, cloud: Cloud, stream: Stream) -> Any:
+    """A state for each particle: where it carries a Kalman filter, with a draw from that."""
+    if not spec.options.marginalise:
+        return cloud.particles
+    return map_with_noise(LinearPart(spec.options.marginalise, shapes).draw, stream, cloud.particles, cloud.capacity)
+
+
+def summarise(now: StepContext, cloud: Cloud) -> dict[str, Any]:
     """Every summary that the options allow. The compiler drops those that nothing reads."""
-    options, particles = spec.options, cloud.particles
-    mean, variance = moments(cloud, particles)
+    spec, options, beliefs = now.spec, now.spec.options, cloud.particles
+    particles, cloud = (
+        whole_states(spec, now.shapes, cloud, now.streams.assess.fork(4)),
+        cloud.with_particles(state_of(beliefs)),
+    )
+    mean, variance = moments(cloud, cloud.particles)
     if spec.model.circular:
         mean, variance, cloud = _round_the_circle(spec.model.circular, cloud, mean)
-    summary = {"mean": mean, "variance": variance, "ess": cloud.ess}
-    summary |= {"diversity": diversity(cloud, variance), "inheritance": inheritance(cloud)}
+    found = distinct_values(cloud, variance) if options.quasi else diversity(cloud, variance)
+    summary = {"mean": mean, "ess": cloud.ess, "diversity": found, "inheritance": inheritance(cloud)}
+    if options.marginalise:
+        within = moments(cloud, each(now.linear_part.variances)(beliefs))[0]
+        variance = jax.tree.map(
+            jnp.add, variance, now.linear_part.with_vector(jax.tree.map(jnp.zeros_like, variance), within)
+        )
+    summary["variance"] = variance
     if options.expectation is not None:
         values = each(lambda x: jax.tree.map(jnp.asarray, options.expectation(x)))(particles)  # type: ignore[misc]
         summary["expectation"] = moments(cloud, values)[0]
     if options.quantiles:
         summary["quantiles"] = jax.tree.map(
-            lambda leaf: weighted_quantiles(leaf, cloud.normalised, options.quantiles), cloud.particles
+            lambda leaf: weighted_quantiles(leaf, cloud.normalised, options.quantiles),
+            particles if options.marginalise else cloud.particles,
         )
     if cloud.slots.families is not None:
-        summary["mean_error"] = ancestry.mean_error(cloud, mean, step.number)
+        summary["mean_error"] = ancestry.mean_error(cloud, mean, now.step.number)
         summary["coalescence"] = ancestry.coalescence(cloud)
     return summary
 

@@ -27,7 +27,8 @@ def weigh(now: StepContext, particles: Any, prior: jax.Array, log_factor: jax.Ar
 
     A particle whose weight is NaN loses it. If none explains ``y``, the step's likelihood is 0 and it is passed over.
     """
-    log_weights = jnp.where(prior > -jnp.inf, prior + log_factor + _log_likelihoods(now, particles), -jnp.inf)
+    particles, log_likelihoods = _observed(now, particles)
+    log_weights = jnp.where(prior > -jnp.inf, prior + log_factor + log_likelihoods, -jnp.inf)
     log_weights = jnp.where(log_weights < jnp.inf, log_weights, jnp.inf)
     top, invalid = finite_maximum(lax.stop_gradient(log_weights))
     failed = top == -jnp.inf
@@ -37,8 +38,12 @@ def weigh(now: StepContext, particles: Any, prior: jax.Array, log_factor: jax.Ar
     return Weighed(cloud, jnp.where(failed, -jnp.inf, cloud.log_total), invalid)
 
 
-def _log_likelihoods(now: StepContext, particles: Any) -> jax.Array:
+def _observed(now: StepContext, particles: Any) -> tuple[Any, jax.Array]:
+    """The particles, whose Kalman filters have taken in the observation if they carry any; and its log-density."""
     observed, value = ~jnp.isnan(now.y), as_observed(now.shapes, now.hooks.filled(now.y))
     possible = (~observed | (value == now.y)).all()  # a fraction is no count
-    found = each(lambda x: now.hooks.log_density(now.observation(x), value, observed))(particles)
-    return jnp.where(possible, found, -jnp.inf)
+    if now.spec.options.marginalise:
+        particles, found = each(lambda x: now.linear_part.update(now.observation, x, value, observed))(particles)
+    else:
+        found = each(lambda x: now.hooks.log_density(now.observation(x), value, observed))(particles)
+    return particles, jnp.where(possible, found, -jnp.inf)

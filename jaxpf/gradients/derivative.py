@@ -16,6 +16,7 @@ from jaxpf.filtering.loop import filter_whole
 from jaxpf.filtering.shapes import Shapes
 from jaxpf.filtering.spec import FilterSpec
 from jaxpf.filtering.step import Records
+from jaxpf.gradients.forward import jvp
 from jaxpf.gradients.jumps import CLOSED_OVER
 from jaxpf.gradients.methods import DATA_NAMES, captured_tracers, choose_method, parameter_names
 from jaxpf.gradients.primitives import batched_with, is_real, refuse, without_derivative
@@ -53,7 +54,8 @@ def differentiable_records(spec: FilterSpec, shapes: Shapes, key: jax.Array, dat
     if reason := method.objection(sources, 1):
         return refused(reason, spec, key, data)
     data = Data(*(_guarded(method.objection([name], 1), rows) for name, rows in zip(DATA_NAMES, data, strict=True)))
-    records = _replayed(spec, shapes, key, data, method.by_density)
+    given = _without_gradients(spec, shapes, key, data)
+    records = _joined(given, replay(spec, shapes, key, data, given["num_particles"], method.by_density))
     return _guarded(method.objection(sources, 2), records, order=2)
 
 
@@ -74,13 +76,16 @@ def _guarded(reason: str | None, tree: Any, order: int = 1) -> Any:
 
 
 @contexts.tracing()
-def _replayed(spec: FilterSpec, shapes: Shapes, key: jax.Array, data: Data, by_density: bool) -> Records:
+def _without_gradients(spec: FilterSpec, shapes: Shapes, key: jax.Array, data: Data) -> Records:
     """Whatever ``replay`` cannot give, such as adapted counts, comes from a pass of its own."""
     options, records = spec.options, {}
     if options.assess or options.quantiles or options.history or options.error_bars:
         records = lax.stop_gradient(filter_whole(lax.stop_gradient(spec), shapes, key, lax.stop_gradient(data)))
-    records |= _known_counts(spec, data)
-    records |= replay(spec, shapes, key, data, records["num_particles"], by_density)
+    return records | _known_counts(spec, data)
+
+
+def _joined(given: Records, replayed: Records) -> Records:
+    records = given | replayed
     source = records["log_predictive"].sum()
 
     def flagged(leaf: jax.Array) -> jax.Array:
@@ -109,12 +114,15 @@ def _derivative(shapes: Shapes, primals: Any, tangents: Any) -> Any:
     # Whatever differentiates these in turn takes a second derivative.
     leaves = [_guarded(method.objection([name], 2), leaf) for name, leaf in zip(names, leaves, strict=True)]
 
+    given = _without_gradients(spec, shapes, primals[1], data)
+
     def of_varied(*values: Any) -> Records:
         rest = iter(values)
         spec, key, data = jax.tree.unflatten(
             structure, [next(rest) if flag else leaf for flag, leaf in zip(varies, leaves, strict=True)]
         )
-        return _replayed(spec, shapes, key, data, method.by_density)
+        return replay(spec, shapes, key, data, given["num_particles"], method.by_density)
 
-    records, changes = jax.jvp(of_varied, list(compress(leaves, varies)), list(compress(directions, varies)))
+    replayed, changes = jvp(of_varied, list(compress(leaves, varies)), list(compress(directions, varies)))
+    records, changes = jax.jvp(functools.partial(_joined, given), [replayed], [changes])
     return _batched_alike(primals, records), changes

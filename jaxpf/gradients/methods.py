@@ -75,7 +75,7 @@ def captured_tracers(spec: FilterSpec, shapes: Shapes, data: Data) -> list[Any]:
     def call(params: Any, x: Any, y: Any, step: Any, key: jax.Array) -> Any:
         observation = model.observation(params, x, step)
         used = [model.initial(params), model.transition(params, x, step), observation]
-        used += [] if options.proposal is None else [options.proposal(params, x, y, step)]
+        used += [options.proposal(params, x, y, step)] if callable(options.proposal) else []
         return (
             [laws.draw(law, KeyNoise(key).fork(number)) for number, law in enumerate(used)],
             observation.log_prob(as_observed(shapes, y)),
@@ -121,7 +121,7 @@ def _examine(spec: FilterSpec, shapes: Shapes, data: Data, by_density: bool) -> 
         transition = model.transition(params, x, step)
         drawn, density = _draw(transition, KeyNoise(key).fork(0), by_density)
         states, reached = [as_state(shapes, drawn)], {"transition": [drawn, density]}
-        if options.proposal is not None:
+        if callable(options.proposal):
             guided, density = _draw(options.proposal(params, x, y, step), KeyNoise(key).fork(1), by_density)
             states.append(as_state(shapes, guided))
             reached["proposal"] = [guided, density, jumps_with_density(transition, guided)]

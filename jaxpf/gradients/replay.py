@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxpf import contexts
 from jaxpf.control import Fixed
 from jaxpf.filtering.cloud import Cloud
 from jaxpf.filtering.context import StepContext, streams_at
@@ -42,6 +43,7 @@ def _chunk_length(steps: int, adaptive: bool) -> int:
     return min(range(longest, longest // 2, -1), key=lambda length: -steps % length)
 
 
+@contexts.tracing()
 def replay(
     spec: FilterSpec, shapes: Shapes, key: jax.Array, data: Data, counts: jax.Array, by_density: bool
 ) -> Records:
@@ -49,11 +51,14 @@ def replay(
 
     A backward pass is given the clouds between chunks of steps and every step's choices, and computes the rest again.
     """
+    fixed = spec.controller.count if type(spec.controller) is Fixed else None
     spec, capacities, steps = _unassessed(spec), spec.options.capacities, len(counts)
     length = _chunk_length(steps, len(capacities) > 1)
     positions = jnp.minimum(jnp.arange(-(-steps // length) * length, dtype=jnp.int32), steps - 1).reshape(-1, length)
     discount, observations = lax.stop_gradient((spec.discount, data.observations))
-    terms = GradientTerms(by_density, discount, _plausible(observations), steps * capacities[-1] >= _PACK_FROM)
+    padded = fixed != capacities[-1]
+    pack = steps * capacities[-1] >= _PACK_FROM and not spec.options.quasi  # whose ancestors are not in order
+    terms = GradientTerms(by_density, discount, _plausible(observations), padded, pack)
 
     def keeping(*names: str) -> functools.partial:
         policy = jax.checkpoint_policies.save_only_these_names(*names)
@@ -61,7 +66,8 @@ def replay(
 
     @keeping(CHOSEN, "drawn")  # within a chunk the noise is kept too: that is cheaper than drawing it again
     def one_step(cloud: Cloud, position: jax.Array) -> tuple[Cloud, Records]:
-        now = StepContext(spec, shapes, streams_at(key, position), counts[position], *data.at(position), terms)
+        count = counts[position] if fixed is None else jnp.int32(fixed)
+        now = StepContext(spec, shapes, streams_at(key, position), count, *data.at(position), terms)
         stepped = filter_step(now, cloud, None, jnp.int32(0))
         return stepped.cloud, stepped.record
 

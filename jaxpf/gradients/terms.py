@@ -21,6 +21,7 @@ from jaxpf.gradients import packing
 from jaxpf.gradients.jumps import RANDOM, marker
 from jaxpf.gradients.primitives import is_real, tangent_only
 from jaxpf.kernels.covariance import factorise
+from jaxpf.kernels.dispatch import computed_once
 from jaxpf.kernels.noise import KeyNoise, Noise
 from jaxpf.kernels.particles import take
 
@@ -35,22 +36,26 @@ class GradientTerms(Hooks):
     One ``where`` does not stop a NaN gradient, so whatever the step discards must have finite derivatives too.
     """
 
-    by_density: bool
+    by_density: bool = dataclasses.field()
     discount: jax.Array
     stand_in: jax.Array
     """A plausible observation: 0 may lie outside the support."""
+    padded: bool
+    """Whether any count is below its capacity."""
     pack: bool
     """Whether to store the ancestors in the fewest bits, at some cost in time."""
 
-    def noise_mask(self, count: jax.Array, capacity: int) -> jax.Array:
+    def noise_mask(self, count: jax.Array, capacity: int) -> jax.Array | None:
         """Padding is an exact copy of the first particle."""
-        return jnp.arange(capacity) < count
+        return jnp.arange(capacity) < count if self.padded else None
 
     def chosen(self, ancestors: jax.Array, resampled: Any, count: jax.Array) -> tuple[jax.Array, Any]:
         """Keep the choices for the backward pass."""
         stored, resampled = checkpoint_name((packing.pack(ancestors, self.pack), resampled), CHOSEN)
         ancestors = packing.unpack(stored, ancestors.size)
-        return jnp.where(jnp.arange(ancestors.size) < count, ancestors, ancestors[0]), resampled
+        if self.padded:
+            ancestors = jnp.where(jnp.arange(ancestors.size) < count, ancestors, ancestors[0])
+        return computed_once(ancestors), resampled
 
     def inherited(self, cloud: Cloud, ancestors: jax.Array) -> jax.Array:
         """The derivative of the chance that the ancestor was chosen."""

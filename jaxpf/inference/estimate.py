@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -16,6 +16,7 @@ from jaxpf.filtering.data import Data
 from jaxpf.filtering.ladder import round_up
 from jaxpf.gradients.methods import captured_tracers
 from jaxpf.inference.agreement import Level, Tolerances, disagreement, doubts, level_of
+from jaxpf.inference.remedies import better_method
 from jaxpf.inference.replicates import padded_spec, particle_bytes, run_replicates
 from jaxpf.model import Model
 from jaxpf.panel import Panel
@@ -82,9 +83,11 @@ def _unit_deviation_count(levels: list[Level]) -> int | None:
     return max([math.ceil(levels[-1].deviation ** 2 * levels[-1].particles), *too_small, 1])
 
 
-def _advice(level: Level, reasons: list[str], tolerances: Tolerances, budget: float, largest: int) -> str:
+def _advice(
+    level: Level, reasons: list[str], tolerances: Tolerances, budget: float, largest: int, method: str | None
+) -> str:
     needed, variances = max(_cost_to_converge(level, tolerances), 4 * budget), level.step_variances
-    remedies = []
+    remedies = [method] if method else []
     if variances.max() > max(variances.sum() / 20, 1):
         remedies.append("check those observations for outliers")
     if 2 * level.particles <= largest:
@@ -92,7 +95,8 @@ def _advice(level: Level, reasons: list[str], tolerances: Tolerances, budget: fl
         remedies.append(f"raise budget from {budget:.2g} particle-steps{about}")
     if np.isfinite(level.deviation):
         remedies.append("loosen tolerance or mean_tolerance")
-    remedies.append("give the filter a proposal")
+    elif not method:
+        remedies.append("give the filter a proposal")
     remedy = ", ".join(remedies[:-1]) + ", or " * (len(remedies) > 1) + remedies[-1]
     return f"{'; '.join(reasons)}. {remedy[0].upper()}{remedy[1:]}."
 
@@ -120,7 +124,7 @@ def estimate_series(
     shapes, data = shapes_and_data(spec, jax.device_get(data), steps)
     if captured_tracers(spec, shapes, data):
         raise TypeError(_OUTSIDE_TRANSFORMATIONS)
-    largest = max(_FILTER_BYTES // particle_bytes(shapes), _FIRST_COUNT * _GROWTH)
+    largest = max(_FILTER_BYTES // particle_bytes(spec, shapes), _FIRST_COUNT * _GROWTH)
 
     levels: list[Level] = []
     records, started, spent = None, 0, 0
@@ -128,7 +132,7 @@ def estimate_series(
         capacity, fresh = _capacity(count, steps), filters - (0 if records is None else levels.pop().result.filters)
         spec = padded_spec(model, count, min(capacity, round_up(max(largest, count))), options)
         with Meter(fresh * steps, "step", progress) as meter:
-            memory = spec.options.capacities[-1] * particle_bytes(shapes)
+            memory = spec.options.capacities[-1] * particle_bytes(spec, shapes)
             new = run_replicates(spec, key, data, range(started, started + fresh), meter, memory)
         records = new if records is None else jax.tree.map(lambda *parts: np.concatenate(parts), records, new)
         started, spent = started + fresh, spent + fresh * count
@@ -145,12 +149,13 @@ def estimate_series(
         filters, count = following
 
     result = jax.device_put(level.result.replace(cost=level.result.cost.dtype.type(spent * steps)))
+    method = better_method(spec, shapes, data, level.result) if reasons else None
     return result.replace(
         converged=not reasons,
         log_likelihood_error=float(level.result.log_likelihood_error),
         filters=filters,
         unit_deviation_count=_unit_deviation_count(levels),
-        advice=_advice(level, reasons, tolerances, allowed, largest) if reasons else "",
+        advice=_advice(level, reasons, tolerances, allowed, largest, method) if reasons else "",
     )
 
 
@@ -167,8 +172,10 @@ def estimate(
     times: Any = None,
     inputs: Any = None,
     start_time: Any = None,
-    proposal: Callable[..., Any] | None = None,
+    proposal: Callable[..., Any] | Literal["laplace"] | None = None,
     lookahead: Callable[..., Any] | None = None,
+    quasi: bool = False,
+    marginalise: Any = (),
     expectation: Callable[[Any], Any] | None = None,
     quantiles: Iterable[float] = (),
     progress: bool | None = None,
@@ -195,6 +202,7 @@ def estimate(
     """
     options: dict[str, Any] = {"resampling": resampling, "ess_threshold": ess_threshold, "proposal": proposal}
     options |= {"lookahead": lookahead, "expectation": expectation, "quantiles": quantiles, "progress": progress}
+    options |= {"quasi": quasi, "marginalise": marginalise}
     series = {"times": times, "inputs": inputs, "start_time": start_time}
     if isinstance(observations, Panel):
         bounds = {"tolerance": tolerance, "mean_tolerance": mean_tolerance, "budget": budget}
@@ -210,6 +218,6 @@ def estimate(
     result = estimate_series(key, model, data, Tolerances(float(tolerance), float(mean_tolerance)), budget, **options)
     warn_of_problems(result)
     remark_on_precision(model, data, result.mean, result.variance)
-    if not result.converged and result.nan_at < 0:
+    if not result.converged and int(result.nan_at) < 0:
         notices.warn(f"The estimate did not converge: {result.advice}")
     return result.replace(labels=labels_of(observations))

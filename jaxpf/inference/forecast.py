@@ -13,7 +13,7 @@ from jaxpf.control import Controller
 from jaxpf.distributions import laws
 from jaxpf.entry.arguments import configure
 from jaxpf.entry.series import prepare, prepare_steps
-from jaxpf.entry.streaming_state import FilterState
+from jaxpf.entry.streaming_state import FilterState, whole_cloud
 from jaxpf.entry.stretches import filter_in_stretches
 from jaxpf.filtering.cloud import Cloud
 from jaxpf.filtering.context import streams_at
@@ -105,7 +105,7 @@ def _of_stream(state: FilterState) -> _Origin:
     held = jax.device_get(state._streamed)
     done, time = int(held.run.done), float(np.nan_to_num(held.time.sum(dtype=float)))
     gap = float(held.recent.dt[(done - 1) % len(held.recent.dt)]) if done else 1.0
-    return _Origin(state._spec.model, state._streamed.run.current, done, time, gap, None)
+    return _Origin(state._spec.model, whole_cloud(state._spec, state._streamed.run, held.recent), done, time, gap, None)
 
 
 def _of_series(key: jax.Array, model: Model, observations: Any, particles: Any, options: dict[str, Any]) -> _Origin:
@@ -124,7 +124,7 @@ def _of_series(key: jax.Array, model: Model, observations: Any, particles: Any, 
     times = getattr(observations, "times", None) if series["times"] is None else series["times"]
     past = np.arange(1.0, steps + 1) if data.time is None else np.asarray(times, float)
     gap = float(np.median(np.diff(past))) if steps > 1 else 1.0
-    return _Origin(spec.model, finished.state.current, steps, past[-1], gap, past)
+    return _Origin(spec.model, whole_cloud(spec, finished.state, data), steps, past[-1], gap, past)
 
 
 def forecast(

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxpf.control import Block, Controller, Decision, Evidence, Order
 from jaxpf.distributions import laws
 from jaxpf.distributions.base import Composite, DrawPart
+from jaxpf.entry.arguments import NO_PATHS
 from jaxpf.filtering.spec import FilterSpec
 from jaxpf.kernels.noise import Noise
 from jaxpf.records import static
@@ -81,6 +82,10 @@ class _SeesPresent(Controller):
 def with_trails(spec: FilterSpec, lag: int) -> FilterSpec:
     """The same filter, with a first axis on each leaf of the state for x_t, x_{t-1}, ... x_{t-lag}."""
     model, options, controller = spec.model, spec.options, spec.controller
+    if options.marginalise:
+        raise ValueError(NO_PATHS)
+    if options.quasi:
+        raise ValueError("quasi=True cannot order states that carry their past, as lag makes them. Use paths instead.")
     return spec.replace(
         model=model.replace(
             initial=_OnTrail(model.initial, lag),
@@ -91,7 +96,7 @@ def with_trails(spec: FilterSpec, lag: int) -> FilterSpec:
         options=dataclasses.replace(
             options,
             keep=frozenset({"mean", "variance"}),
-            proposal=options.proposal and _OnTrail(options.proposal, lag),
+            proposal=_OnTrail(options.proposal, lag) if callable(options.proposal) else options.proposal,
             lookahead=options.lookahead and _OnTrail(options.lookahead),
         ),
     )

@@ -2,7 +2,6 @@
 
 import concurrent.futures
 import functools
-import math
 import threading
 import time
 from collections.abc import Callable
@@ -13,7 +12,7 @@ import numpy as np
 
 from jaxpf import contexts, machine
 from jaxpf.control import Controller
-from jaxpf.entry.arguments import configure
+from jaxpf.entry.arguments import configure, state_bytes
 from jaxpf.filtering.data import Data
 from jaxpf.filtering.loop import Progress, blank_records, filter_until
 from jaxpf.filtering.shapes import Shapes, probe
@@ -78,10 +77,9 @@ def batch_size() -> int:
     return 1 if machine.default_device().platform == "cpu" else _DEVICE_BATCH
 
 
-def particle_bytes(shapes: Shapes) -> int:
+def particle_bytes(spec: FilterSpec, shapes: Shapes) -> int:
     """About what a running filter holds for each particle, temporaries included."""
-    leaves = jax.tree.leaves((shapes.state, shapes.observation))
-    return 4 * (sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves) + 8)
+    return 4 * (state_bytes(spec, shapes) + shapes.observation.size * shapes.observation.dtype.itemsize + 8)
 
 
 def run_replicates(spec: FilterSpec, key: jax.Array, data: Data, numbers: range, meter: Meter, memory: int) -> Records:

@@ -22,6 +22,7 @@ from jaxpf.entry.streaming_state import FilterState
 from jaxpf.filtering.data import Data
 
 FORMAT = 1
+_IF_SET = ("quasi", "marginalise")  # options that a file names only if they are in use
 
 
 def _require_state(name: str, state: Any) -> None:
@@ -52,7 +53,7 @@ def _description(state: FilterState) -> dict[str, str]:
         "precision": str(state._held.time.dtype),
         "controller": type(controller).__name__ if options.assess else "a plain count",
         **{f"controller's {name}": _text(getattr(controller, name)) for name in fixed},
-        **{f"option {name}": _text(value) for name, value in vars(options).items()},
+        **{f"option {name}": _text(value) for name, value in vars(options).items() if value or name not in _IF_SET},
         **{
             "array " + _stored_name(path): f"{leaf.dtype}{list(leaf.shape)}"
             for path, leaf in jax.tree.leaves_with_path(jax.tree.map(jnp.asarray, state))

@@ -35,6 +35,7 @@ class _Call:
     cpu: Callable[..., jax.Array]
     calls_host: bool
     static: tuple[tuple[str, Any], ...]
+    linear: bool = False
     mapped: tuple[tuple[int | None, ...], ...] = ()
 
     def function(self, for_cpu: bool = False) -> Callable[..., jax.Array]:
@@ -48,27 +49,41 @@ class _Call:
 
 
 def with_cpu_form(
-    cpu: Callable[..., jax.Array], calls_host: bool = False
+    cpu: Callable[..., jax.Array], calls_host: bool = False, linear: bool = False
 ) -> Callable[[Callable[..., jax.Array]], Callable[..., jax.Array]]:
     """Decorate a plain kernel. Both forms take arrays by position and hashable values by name, and give one array.
 
-    Derivatives, of any order, are those of the plain form. A CPU form that ``calls_host`` is left out of exports.
+    Derivatives, of any order, are those of the plain form. A kernel that is ``linear`` in its first array, and has no
+    other that is real, is its own derivative. A CPU form that ``calls_host`` is left out of exports.
     """
 
     def decorate(plain: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
         @functools.wraps(plain)
         def kernel(*arrays: Any, **static: Any) -> jax.Array:
-            return _kernel.bind(*map(jnp.asarray, arrays), call=_Call(plain, cpu, calls_host, tuple(static.items())))
+            call = _Call(plain, cpu, calls_host, tuple(static.items()), linear)
+            return _kernel.bind(*map(jnp.asarray, arrays), call=call)
 
         return kernel
 
     return decorate
 
 
+def as_kernel(equation: core.JaxprEqn, cpu: Callable[..., jax.Array]) -> core.JaxprEqn:
+    """An equation of a traced function as a kernel. ``cpu`` takes what the equation's primitive takes."""
+    call = _Call(equation.primitive.bind, cpu, False, tuple(equation.params.items()))
+    return equation.replace(primitive=_kernel, params={"call": call})
+
+
 @with_cpu_form(lambda on_cpu, elsewhere: on_cpu)
 def by_platform(on_cpu: jax.Array, elsewhere: jax.Array) -> jax.Array:
     """One of two values of the same shape and type. The compiler drops the work behind the other."""
     return elsewhere
+
+
+@with_cpu_form(materialised(jnp.copy), linear=True)
+def computed_once(values: jax.Array) -> jax.Array:
+    """``values``. A CPU would otherwise repeat the arithmetic behind them for each of their readers."""
+    return values
 
 
 @functools.partial(jax.jit, static_argnames="call")
@@ -82,6 +97,11 @@ def _evaluate_eagerly(*arrays: jax.Array, call: _Call) -> jax.Array:
 
 
 def _output_type(*types: Any, call: _Call) -> Any:
+    return _traced_type(types, call, contexts.compiled_under(), jax.sharding.get_abstract_mesh())
+
+
+@functools.lru_cache(maxsize=4096)
+def _traced_type(types: tuple[Any, ...], call: _Call, *settings: Any) -> Any:
     return jax.make_jaxpr(call.function())(*types).out_avals[0]
 
 
@@ -90,6 +110,8 @@ def _batched(arrays: Any, axes: Any, call: _Call) -> tuple[jax.Array, int]:
 
 
 def _derivative(arrays: Any, tangents: Any, call: _Call) -> tuple[jax.Array, Any]:
+    if call.linear:
+        return _kernel.bind(*arrays, call=call), _kernel.bind(tangents[0], *arrays[1:], call=call)
     varied = [place for place, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
 
     def of_varied(*values: jax.Array) -> jax.Array:
@@ -98,6 +120,11 @@ def _derivative(arrays: Any, tangents: Any, call: _Call) -> tuple[jax.Array, Any
 
     _, tangent = jax.jvp(of_varied, [arrays[place] for place in varied], [tangents[place] for place in varied])
     return _kernel.bind(*arrays, call=call), tangent
+
+
+def _transpose(cotangent: Any, first: Any, *rest: Any, call: _Call) -> list[Any]:
+    transposed = jax.linear_transpose(lambda first: call.function()(first, *rest), first.aval)
+    return [None if isinstance(cotangent, ad.Zero) else transposed(cotangent)[0], *(None for _ in rest)]
 
 
 def _lower(context: Any, *arrays: Any, call: _Call) -> Any:
@@ -115,7 +142,7 @@ def _lower_for_cpu(context: Any, *arrays: Any, call: _Call) -> Any:
 
 
 def _lower_for_tpu(context: Any, *arrays: Any, call: _Call) -> Any:
-    if any(given.dtype.itemsize == 8 for given in (*context.avals_in, *context.avals_out)):
+    if any(str(given.dtype).endswith("64") for given in (*context.avals_in, *context.avals_out)):
         raise ValueError(_NO_FLOAT64)
     return _lower(context, *arrays, call=call)
 
@@ -124,6 +151,7 @@ _kernel = core.Primitive("jaxpf_kernel")
 _kernel.def_impl(_evaluate_eagerly)
 _kernel.def_abstract_eval(_output_type)
 ad.primitive_jvps[_kernel] = _derivative
+ad.primitive_transposes[_kernel] = _transpose
 batching.primitive_batchers[_kernel] = _batched
 mlir.register_lowering(_kernel, _lower)
 mlir.register_lowering(_kernel, _lower_for_cpu, platform="cpu")

@@ -11,6 +11,7 @@ import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jax.custom_batching import custom_vmap
 
+from jaxpf.kernels.lattice import Lattice
 from jaxpf.kernels.particles import each
 from jaxpf.kernels.random import Stream
 from jaxpf.kernels.vectors import is_short
@@ -91,13 +92,15 @@ class ParticleNoise:
     index: jax.Array
     live: jax.Array | None = None
     """If given, the other particles get the noise of the first."""
+    lattice: Lattice | None = None
+    """If given, draws outside loops come from it."""
     in_loop: bool = False
 
     def normal(self, shape: Shape, turn: Any = 0) -> jax.Array:
-        return self._share(self.stream.normal, shape, turn)
+        return self._share(Stream.normal, Lattice.normal, shape, turn)
 
     def uniform(self, shape: Shape, turn: Any = 0) -> jax.Array:
-        return self._share(self.stream.uniform, shape, turn)
+        return self._share(Stream.uniform, Lattice.uniform, shape, turn)
 
     def key(self) -> jax.Array:
         words = _own_column(self._cloned(self.stream.key_data(self.size)), self.index)
@@ -112,10 +115,13 @@ class ParticleNoise:
     def _cloned(self, table: jax.Array) -> jax.Array:
         return table if self.live is None else jnp.where(self.live, table, table[:, :1])
 
-    def _share(self, draw: Any, shape: Shape, turn: Any) -> jax.Array:
-        rows = math.prod(shape)
-        table = self._cloned(draw(rows, self.size, turn * rows))
-        if isinstance(turn, int) and not self.in_loop:  # a gradient stores a step's noise, but not that of its loops
+    def _share(self, at_random: Any, evenly: Any, shape: Shape, turn: Any) -> jax.Array:
+        rows, once = math.prod(shape), isinstance(turn, int) and not self.in_loop
+        if self.lattice is not None and once and turn == 0:
+            table = self._cloned(evenly(self.lattice, self.stream, rows, self.size))
+        else:
+            table = self._cloned(at_random(self.stream, rows, self.size, turn * rows))
+        if once:  # a gradient stores a step's noise, but not that of its loops
             table = checkpoint_name(table, "drawn")
         return _own_column(jnp.reshape(table, (*shape, self.size)), self.index)
 
@@ -134,7 +140,14 @@ def _all_columns(size: int, mapped: list[bool], table: jax.Array, index: jax.Arr
 
 
 def map_with_noise(
-    function: Callable[[Any, Noise], Any], stream: Stream, particles: Any, size: int, live: Any = None
+    function: Callable[[Any, Noise], Any],
+    stream: Stream,
+    particles: Any,
+    size: int,
+    live: Any = None,
+    lattice: Lattice | None = None,
 ) -> Any:
     """Apply ``function(particle, noise)`` to every particle. With a mask ``live``, padding shares the first's noise."""
-    return each(lambda x, index: function(x, ParticleNoise(stream, size, index, live)))(particles, jnp.arange(size))
+    return each(lambda x, index: function(x, ParticleNoise(stream, size, index, live, lattice)))(
+        particles, jnp.arange(size)
+    )

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 
 from jaxpf.kernels.cpu import gather as cpu
 from jaxpf.kernels.dispatch import with_cpu_form
+from jaxpf.kernels.substitutes import with_substitutes
 from jaxpf.kernels.vectors import apart, together
 
 
 def each(function: Callable[..., Any]) -> Callable[..., Any]:
     """Map a function of one particle over the last axis of its arguments."""
     mapped = jax.vmap(lambda arguments: apart(function(*together(arguments)), 0), in_axes=-1, out_axes=-1)
-    return lambda *arguments: together(mapped(apart(arguments)))
+    return lambda *arguments: together(with_substitutes(mapped)(apart(arguments)))
 
 
 def select(condition: Any, chosen: Any, other: Any) -> Any:
@@ -28,7 +29,7 @@ def plain_gather(leaf: jax.Array, indices: jax.Array) -> jax.Array:
     return leaf.at[..., indices.astype(jnp.uint32)].get(mode="promise_in_bounds")  # unsigned: no wrap-around to check
 
 
-_gather = with_cpu_form(cpu.gather)(plain_gather)
+_gather = with_cpu_form(cpu.gather, linear=True)(plain_gather)
 
 
 def take(tree: Any, indices: jax.Array) -> Any:

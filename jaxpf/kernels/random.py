@@ -4,6 +4,7 @@ So they do not depend on padding, on batching or on the platform.
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -15,6 +16,7 @@ import numpy as np
 from jaxpf.kernels.cpu import draws as cpu
 from jaxpf.kernels.cpu.fusion import materialised
 from jaxpf.kernels.dispatch import with_cpu_form
+from jaxpf.kernels.substitutes import with_substitutes
 from jaxpf.kernels.threefry import box_muller, threefry, unit_float32, unit_float64
 
 _FEWEST_PAIRED = 9  # fewer draws than any capacity holds take a counter each
@@ -32,7 +34,8 @@ def key_words(key: jax.Array) -> jax.Array:
         for word in jax.random.key_data(key):
             words = jnp.stack(threefry(words[0], words[1], word, np.uint32(0)))
         return words
-    return jax.random.bits(key, (2,), jnp.uint32)
+    draw = functools.partial(jax.random.bits, key, (2,), jnp.uint32)
+    return with_substitutes(draw)() if isinstance(key, jax.core.Tracer) else draw()
 
 
 @dataclasses.dataclass(frozen=True)

@@ -20,10 +20,12 @@ def threefry(key0: Any, key1: Any, low: Any, high: Any) -> tuple[jax.Array, jax.
     """Encrypt the 64-bit counter ``(low, high)`` under the 64-bit key. All are uint32 arrays that broadcast."""
     schedule = (key0, key1, key0 ^ key1 ^ _PARITY)
     a, b = jnp.broadcast_arrays(low + key0, high + key1)
-    for turn in range(20):
-        shift = _ROTATIONS[turn % 8]
-        a = a + b
-        b = ((b << shift) | (b >> (32 - shift))) ^ a
+    for turn in range(20):  # lax traces several times sooner than the operators do
+        shift = np.uint32(_ROTATIONS[turn % 8])
+        a = lax.add(a, b)
+        b = lax.bitwise_xor(
+            lax.bitwise_or(lax.shift_left(b, shift), lax.shift_right_logical(b, np.uint32(32) - shift)), a
+        )
         if turn % 4 == 3:
             injection = turn // 4 + 1
             a = a + schedule[injection % 3]
@@ -48,7 +50,9 @@ def _as_float(word: jax.Array) -> jax.Array:
 @jax.jit
 def box_muller(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Two float32 normal numbers from two words. 31 bits set the radius, so the tails reach 6.66 deviations."""
-    radius = jnp.sqrt(-2 * _log((_as_float(a >> 1) + 0.5) * 2.0**-31))
+    # A CPU vectorises the whole of a loop over pairs of words only if it reads both, so b lends a bit.
+    twos, log_rest = split_log((_as_float((a >> 1) ^ (b & 1)) + 0.5) * 2.0**-31)
+    radius = jnp.sqrt(-2 * (twos * math.log(2) + log_rest))
     radius = lax.bitcast_convert_type(lax.bitcast_convert_type(radius, jnp.uint32) ^ (a << 31), jnp.float32)
     angle = _as_float(b) * (math.pi * 2.0**-32)  # within a quarter turn of 0; the radius's sign gives the other half
     square = angle * angle  # all three series are cut off below float32 rounding
@@ -62,12 +66,14 @@ def _series(x: jax.Array, coefficients: list[float]) -> Any:
     return first + x * _series(x, rest) if rest else first
 
 
-def _log(x: jax.Array) -> jax.Array:
-    """Of a positive, normal float32. ``jnp.log`` spends half of its time on the other cases."""
+def split_log(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The power of 2 that is nearest to a positive, normal float32, and the log of the factor that is left.
+
+    ``jnp.log`` spends half of its time on the other cases.
+    """
     bits = lax.bitcast_convert_type(x, jnp.int32)
     exponent = (bits - np.float32(0.5**0.5).view(np.int32)) >> 23
     near_one = lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32)
     ratio = (near_one - 1) / (near_one + 1)
-    return exponent.astype(x.dtype) * math.log(2) + ratio * _series(
-        ratio * ratio, [2 / (2 * order + 1) for order in range(5)]
-    )
+    series = _series(ratio * ratio, [2 / (2 * order + 1) for order in range(5)])
+    return exponent.astype(x.dtype), ratio * series

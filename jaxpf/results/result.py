@@ -118,7 +118,7 @@ class Result(Record):
         self._require_one_run("verdict")
         failures = int(self.failed_at), int(self.nan_at)
         retried = self.retries or (
-            self.unexplained is not None and self.cost > 1.001 * np.sum(self.num_particles, dtype=float)
+            self.unexplained is not None and float(self.cost) > 1.001 * np.asarray(self.num_particles).sum(dtype=float)
         )
         unexplained = self.unexplained if retried else None
         predictions = self.pit, self.rank, self.draws, unexplained

@@ -107,7 +107,10 @@ class Job:
         )
 
     def _compute_group(self, group: Batch, device: jax.Device, cores: SharedCores) -> Any:
-        spec, data, words, runs = jax.device_put(self._on_host(group), device)
+        spec, data, words, runs = self._on_host(group)
+        runs = jax.device_put(runs, device)
+        if self.regrouped:  # a pool passes them again and again. Any other call moves them sooner by itself
+            spec, data = jax.device_put((spec, data), device)
         inputs, states = self._inputs(spec, data, programs.run_keys(self.key[1], words, runs), device), None
         if self.truth is not None:
             program, arguments = self.simulation(inputs)

@@ -16,8 +16,8 @@ from jaxpf.sweeps.cores import SharedCores
 from jaxpf.sweeps.job import Batch, Job
 from jaxpf.sweeps.programs import Compiled
 
-_widths: weakref.WeakKeyDictionary[Job, int] = weakref.WeakKeyDictionary()
-"""The width that each job has come down to, so that its next batch starts there."""
+_fitted: weakref.WeakKeyDictionary[Job, tuple[int, int | None]] = weakref.WeakKeyDictionary()
+"""The width that each job has come down to, so that its next batch starts there, and the bytes it takes if known."""
 
 
 def usable_memory(device: jax.Device, host_limit: int | None = None) -> int:
@@ -130,10 +130,13 @@ def compute_within(
 ) -> dict[str, np.ndarray]:
     """Compute a batch in calls that fit. No run's result depends on how many share its call."""
     while True:
-        narrow = dataclasses.replace(job, width=_widths.get(job, job.width))
+        width, needed = _fitted.get(job, (job.width, None))
+        narrow = dataclasses.replace(job, width=width)
         try:
-            narrow, needed = fitted(narrow, device, budget.share, cores)
-            _widths[job] = min(narrow.width, _widths.get(job, job.width))
+            if needed is None:
+                narrow, needed = fitted(narrow, device, budget.share, cores)
+                if narrow.width <= _fitted.get(job, (width, None))[0]:
+                    _fitted[job] = narrow.width, needed
             if device.platform == "cpu" and needed > (limit := machine.host_memory()):
                 # The system would not refuse the memory, but kill the process.
                 raise MemoryError(f"it needs {needed / 2**30:,.1f} GiB, and there are {limit / 2**30:,.1f} GiB")
@@ -144,4 +147,4 @@ def compute_within(
                 raise
             if narrow.width == 1:
                 raise _too_large(str(error).partition("\n")[0].rstrip(".") or "the host ran out") from error
-            _widths[job] = narrow.width // 2
+            _fitted[job] = narrow.width // 2, None

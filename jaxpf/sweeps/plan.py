@@ -25,8 +25,10 @@ Layout = dict[str, tuple[tuple[str, ...], tuple[int, ...], np.dtype]]
 
 _BATCH_WORK = 2e8  # particle-steps: a few seconds, which is what a crash can lose on each worker
 _CALL_WORK = 2**21  # particle-steps in a call of runs taken in turn: many such calls keep the cores evenly loaded
+_WHOLE_VECTORS = 64  # particles: a loop over a multiple of this has no remainder to take one by one
+_FEW_PARTICLES, _TOGETHER_FROM = 128, 100_000  # one such run cannot keep a core busy, which tells over so many steps
 _LADDER_FROM = 2**28  # particle-steps if all were padded: about a second
-_FINE_LADDER_FROM = 400_000  # steps in all: from here, twice the rungs win back their compile time
+_FINE_LADDER_FROM = 400_000  # steps in all: from here, rungs that fit the counts closely win back their compile time
 
 
 def _abstract(tree: Any) -> Any:
@@ -70,15 +72,18 @@ def _suits_one_thread(steps: int, form: Any, shapes: Any, settings: Any) -> bool
 def _ladder_for(specs: list[FilterSpec], total_steps: int, in_turn: bool) -> tuple[int, ...]:
     """As many rungs as a sweep of this size wins back the compile time of. A pool compiles each only on first use."""
     lowest, maximum = min(int(spec.controller.minimum) for spec in specs), specs[0].controller.maximum
-    if in_turn and total_steps * maximum < _LADDER_FROM:
-        return (round_up(maximum),)
+    if in_turn and (lowest == maximum or total_steps * maximum < _LADDER_FROM):
+        return (-(-maximum // _WHOLE_VECTORS) * _WHOLE_VECTORS if maximum > 8 * _WHOLE_VECTORS else round_up(maximum),)
     if total_steps < _FINE_LADDER_FROM:
         return ladder(lowest, maximum, ratio=4, floor=64 if in_turn else 32)
     if not in_turn:
         return ladder(lowest, maximum, ratio=2, floor=32)
-    usual = 8 * max(int(spec.controller.initial) for spec in specs)  # few steps have more
-    fine = [rung for rung in ladder(lowest, maximum, ratio=2, floor=64) if rung <= usual]
-    return tuple(sorted({*fine, *ladder(lowest, maximum, ratio=4, floor=usual)}))
+    start = max(int(spec.controller.initial) for spec in specs)
+    if 4 * start >= maximum:
+        return ladder(lowest, maximum, ratio=4, floor=64)
+    # Counts stay near where they start, and few steps have many more.
+    near = [round_up(rung) for rung in (start // 2, start, 4 * start, 16 * start) if max(lowest, 64) <= rung < maximum]
+    return tuple(sorted({*near, *ladder(lowest, maximum, ratio=8, floor=64 * start)}))
 
 
 def make_job(
@@ -101,8 +106,10 @@ def make_job(
     columns = list(zip(*map(jax.tree.leaves, members), strict=True))
     varies = tuple(any(not np.array_equal(leaf, column[0]) for leaf in column) for column in columns)
     leaves = [np.stack(column) if differs else column[0] for column, differs in zip(columns, varies, strict=True)]
-    in_turn = on_cpu and _suits_one_thread(steps, *arguments, thread_contexts.cache_key())
-    capacities = first.options.capacities if runs is None else _ladder_for(members, runs * len(cells) * steps, in_turn)
+    total_steps = (runs or 0) * len(cells) * steps
+    many_small = first.controller.maximum <= _FEW_PARTICLES and total_steps >= _TOGETHER_FROM
+    in_turn = on_cpu and not many_small and _suits_one_thread(steps, *arguments, thread_contexts.cache_key())
+    capacities = first.options.capacities if runs is None else _ladder_for(members, total_steps, in_turn)
     spec = jax.tree.unflatten(jax.tree.structure(first), leaves).with_options(keep=fields, capacities=capacities)
     check_against(first, form, steps)
     job = Job(

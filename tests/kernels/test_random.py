@@ -32,7 +32,9 @@ def test_threefry_is_the_generator_of_jax():
 def test_box_muller_is_exact_to_rounding_and_reaches_far_into_the_tails():
     a, b = np.random.default_rng(0).integers(2**32, size=(2, 10_000), dtype=np.uint32)
     a[:100], b[0] = np.arange(100), 0
-    radius = np.sqrt(-2 * np.log(np.float32((a >> 1) + 0.5).astype(float) * 2.0**-31)) * np.where(a & 1, -1, 1)
+    radius = np.sqrt(-2 * np.log(np.float32(((a >> 1) ^ (b & 1)) + 0.5).astype(float) * 2.0**-31)) * np.where(
+        a & 1, -1, 1
+    )
     angle = b.view(np.int32) * np.pi * 2.0**-32
     found = jax.jit(box_muller)(a, b)
     np.testing.assert_allclose(found, [radius * np.cos(angle), radius * np.sin(angle)], atol=2e-5)

@@ -107,4 +107,4 @@ def report(values: dict[str, Any], folder: pathlib.Path) -> markup.Section:
         markup.table(["K", f"Gap in the first {_BIN} steps", f"Gap in up to 1,000 steps after {late:,}"], gaps),
     ]
     judged = {"mean count": verdicts.judge(pairs), "M₀ forgotten": verdicts.judge((c["gap"][1], 0) for c in timed)}
-    return markup.Section("The adapted count by K, W and M₀", judged, f"{values['runs']} (100)", parts)
+    return markup.Section("The adapted count by K, W and the first count", judged, f"{values['runs']} (100)", parts)

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from benchmarks.peers.equations import EQUATIONS, Equations, State
+from benchmarks.peers.by_hand import ALL_EQUATIONS
+from benchmarks.peers.equations import Equations, State
 from benchmarks.peers.workloads import Workload
 
 
@@ -28,7 +29,7 @@ class JaxDraws:
 
 
 def equations_of(workload: Workload) -> Equations:
-    return EQUATIONS[workload.model](jnp, jax.scipy.special)
+    return ALL_EQUATIONS[workload.model](jnp, jax.scipy.special)
 
 
 def transition(model: Equations, p: Any, key: jax.Array, x: State, t: Any) -> State:
@@ -43,7 +44,7 @@ def over_runs(
     log_likelihood: Callable[[Any, jax.Array], Any], workload: Workload, mapping: str, params: Any = None
 ) -> Callable[..., Any]:
     """Compile ``log_likelihood(params, key)`` for all runs, shared among the devices and mapped by "vmap" or "map"."""
-    params = {name: np.float32(value) for name, value in (params or EQUATIONS[workload.model].params).items()}
+    params = {name: np.float32(value) for name, value in (params or ALL_EQUATIONS[workload.model].params).items()}
     devices = jax.local_devices()[: np.gcd(workload.runs, jax.local_device_count())]
 
     def one(params: Any, key: jax.Array) -> jax.Array:

@@ -33,7 +33,7 @@ from jaxpf.panel import is_panel
 from jaxpf.records import static
 
 ROUNDS = 60
-_FIRST_WALK, _LAST_WALK = 1.0, 0.05  # the deviation of a coordinate's walk over all the data
+_FIRST_WALK, _LAST_WALK = 0.5, 0.1  # the deviation of a coordinate's walk over all the data
 _ROUNDS = 1  # the first number of the keys
 
 
@@ -83,7 +83,7 @@ def _round(shared: tuple[Problem, _Reach], row: Any) -> tuple[jax.Array, jax.Arr
     def one_series(swarm: jax.Array, number: jax.Array) -> tuple[jax.Array, jax.Array]:
         spec, data = problem.series.series(problem.series.spec.model.params, number)
         model = _walking_model(problem, reach, number, swarm, walk)
-        spec = spec.replace(model=model).with_options(proposal=None, lookahead=None)
+        spec = spec.replace(model=model).with_options(proposal=None, lookahead=None, quasi=False, marginalise=())
         shapes, key = probe(model, data), key_words(problem.key_for(_ROUNDS, *numbers, number))
         data, steps = fit_observations(shapes, data), len(data.observations)
         state, records = lax.scan(
@@ -133,19 +133,17 @@ class Swarms:
         example = np.zeros(3, np.int32), np.zeros(self._shape, real_dtype()), real_dtype().type(0)
         self._batched = Batched(_round, (problem, _reach(problem)), example, problem.capacity, starts)
 
-    def search(
-        self,
-        points: np.ndarray,
-        rounds: int,
-        report: Callable[[np.ndarray, np.ndarray], None],
-        first_walk: float = _FIRST_WALK,
-    ) -> np.ndarray:
-        """The swarms' last means. Each round is reported with the means before it and its log-likelihoods."""
+    def search(self, points: np.ndarray, rounds: int, report: Callable[[np.ndarray, np.ndarray], None]) -> np.ndarray:
+        """The swarms' means over the last third of the rounds, which scatter less than those of any one round.
+
+        Each round is reported with the means before it and its log-likelihoods.
+        """
         swarms = np.broadcast_to(points[..., None], (len(points), *self._shape)).astype(real_dtype())
         self._calls += 1
-        for number, walk in enumerate(np.geomspace(first_walk, _LAST_WALK, rounds, dtype=real_dtype())):
+        means = [points]
+        for number, walk in enumerate(np.geomspace(_FIRST_WALK, _LAST_WALK, rounds, dtype=real_dtype())):
             numbers = np.array([(self._calls, number, start) for start in range(len(points))], np.int32)
             swarms, values = self._batched((numbers, swarms, np.full(len(points), walk)))
-            report(points, values)
-            points = swarms[..., : self._count].mean(-1, float)
-        return points
+            report(means[-1], values)
+            means.append(swarms[..., : self._count].mean(-1, float))
+        return np.mean(means[-max(rounds // 3, 1) :], axis=0)

@@ -13,6 +13,7 @@ import numpy as np
 
 import jaxpf
 from jaxpf import atomic, checks, contexts, notices
+from jaxpf.entry.arguments import NO_PATHS
 from jaxpf.entry.simulate import simulate_series
 from jaxpf.inference.fitting.chains import Chains, Sampler, state_paths
 from jaxpf.inference.fitting.coordinates import named
@@ -157,6 +158,8 @@ def sample_posterior(
         raise ValueError(f"out is {os.fspath(out)}, whose folder is missing or may not be written. Choose another.")
     if paths and series.names is not None:
         raise ValueError("paths is for one series. For a panel, call jaxpf.smooth with some of the draws.")
+    if paths and options.get("marginalise"):
+        raise ValueError(NO_PATHS)
     with contexts.marks_allowed(), progress_bar(warmup + draws, "iteration", progress) as bar:
         laws, bounds = checked_prior(prior, series.spec.model.params)
         problem = make_problem(key, series, list(laws), bounds=bounds)

@@ -15,7 +15,7 @@ def gather(leaf: jax.Array, indices: jax.Array) -> jax.Array:
 
 @gather.def_vmap
 def _end_to_end(size: int, mapped: list[bool], leaf: jax.Array, indices: jax.Array) -> tuple[jax.Array, bool]:
-    if not all(mapped) or leaf.ndim != 2 or leaf.size >= 2**31:
+    if not mapped[0] or leaf.ndim != 2 or leaf.size >= 2**31:
         return jax.vmap(gather.fun, tuple(0 if flag else None for flag in mapped))(leaf, indices), True
     places = materialise(lambda: indices + leaf.shape[1] * jnp.arange(size, dtype=indices.dtype)[:, None])
-    return materialise(lambda: gather(leaf.ravel(), places.ravel())).reshape(indices.shape), True
+    return materialise(lambda: gather(leaf.ravel(), places.ravel())).reshape(places.shape), True

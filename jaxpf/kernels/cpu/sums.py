@@ -90,6 +90,32 @@ def owners(ends: jax.Array) -> jax.Array:
 
 
 @natively_batched
+def stable_order(buckets: jax.Array) -> jax.Array:
+    """A counting sort. A batch is one long problem, in which each run has buckets of its own."""
+    size, whole = buckets.shape[-1], buckets.size
+    if whole >= 2**30 and buckets.ndim > 1:
+        return lax.map(stable_order, buckets)
+    first = jnp.arange(0, whole, size, dtype=buckets.dtype).reshape(*buckets.shape[:-1], 1)
+    rows = materialise(lambda: (buckets + first).astype(jnp.uint32)).reshape(-1, 4)
+
+    def entry(table: jax.Array, place: jax.Array) -> jax.Array:
+        return lax.dynamic_index_in_dim(table, place, keepdims=False)
+
+    def tally(sizes: jax.Array, bucket: jax.Array, *_: Any) -> jax.Array:
+        return lax.dynamic_update_index_in_dim(sizes, entry(sizes, bucket) + 1, bucket, 0)
+
+    def place(held: tuple[jax.Array, jax.Array], bucket: jax.Array, row: jax.Array, column: int) -> Any:
+        (free, order), slot = held, (row * rows.shape[1] + column).astype(buckets.dtype)
+        at = materialise(lambda: entry(free, bucket))  # if it were read twice, XLA would copy the table at every turn
+        free = lax.dynamic_update_index_in_dim(free, at + 1, bucket, 0)
+        return free, lax.dynamic_update_index_in_dim(order, slot, at.astype(jnp.uint32), 0)
+
+    sizes = materialise(lambda: fold(tally, rows, jnp.zeros(whole, buckets.dtype)))
+    order = materialise(lambda: fold(place, rows, (prefix_sum(sizes) - sizes, jnp.empty_like(sizes)))[1])
+    return order.reshape(buckets.shape) - first
+
+
+@natively_batched
 def maxima(values: jax.Array) -> jax.Array:
     """The largest value, and the largest that is finite. The second pass is made only if the two differ."""
     top = _maximum(values)

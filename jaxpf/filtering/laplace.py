@@ -1,0 +1,178 @@
+"""A proposal that is derived from the model: Laplace's approximation of the next state, given the observation.
+
+It works on the standard normal numbers z behind the transition's Gaussian parts. So the state may be any function of
+those, covariances may be singular, and the transition needs no density. Other parts are drawn as usual.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxpf.distributions import MultivariateNormal, laws
+from jaxpf.distributions.base import Composite, DrawPart
+from jaxpf.distributions.gaussian import any_noise, centre_and_spread, draw_given, gaussian_sizes, plain_draw
+from jaxpf.filtering.context import StepContext
+from jaxpf.filtering.linearity import Degree, degrees
+from jaxpf.filtering.shapes import as_observed, as_state
+from jaxpf.kernels import matrices
+from jaxpf.kernels.covariance import factorise
+from jaxpf.kernels.dispatch import computed_once
+from jaxpf.kernels.lockstep import largest_in_batch, loop_while, on_each_device
+from jaxpf.kernels.matrices import Matrix, as_matrix, as_vector, log_diagonal, squared_length
+from jaxpf.kernels.noise import Noise
+from jaxpf.kernels.particles import select
+from jaxpf.kernels.vectors import apart, elementwise, matvec, together
+from jaxpf.records import static
+
+_MOST_NUMBERS = 32
+_DEFENCE = 0.2  # the share of draws from the transition: no weight is more than its inverse times the bootstrap's
+_MOST_STEPS = 16
+_LONGEST_STEP = 2.0  # in standard deviations of the transition
+_NEAR = 0.3  # in those of the proposal: so short a step is taken on trust, and is the last
+_LINEAR_GAUSSIAN = (Degree.LINEAR, Degree.CONSTANT), (Degree.CONSTANT, Degree.CONSTANT)  # a mean and a spread
+
+Target = Callable[[jax.Array], jax.Array]
+
+
+class _FromTheStart(Composite):
+    """x_0 and then x_1."""
+
+    initial: Any
+    transition: Callable[[Any], Any] = static()
+
+    def _assemble(self, draw_part: DrawPart, noise: Noise) -> tuple[Any, Any]:
+        first, before = draw_part(self.initial, noise.fork(0))
+        state, after = draw_part(self.transition(first), noise.fork(1))
+        return state, before + after
+
+
+def guides_the_start(now: StepContext) -> bool:
+    """Whether the initial law is Gaussian, so that the first observation can guide x_0 too."""
+    return 0 < sum(gaussian_sizes(now.spec.model.initial(now.params)).values()) <= _MOST_NUMBERS
+
+
+def first_draw(now: StepContext, _: Any, noise: Noise) -> tuple[Any, jax.Array]:
+    """As ``next_draw``, from a new x_0."""
+    law = _FromTheStart(now.spec.model.initial(now.params), lambda x: now.transition(as_state(now.shapes, x)))
+    return _guided_draw(now, law, noise)
+
+
+def next_draw(now: StepContext, x: Any, noise: Noise) -> tuple[Any, jax.Array]:
+    """One particle's next state, and the log of the factor that corrects its weight."""
+    law = now.transition(x)
+    size = sum(gaussian_sizes(law).values())
+    if size == 0:
+        raise ValueError(
+            'proposal="laplace" needs a Gaussian transition: dist.Normal, MultivariateNormal or LogNormal, alone or '
+            "within a dict or a Transformed. It cannot see into a Simulator, Substeps or EulerMaruyama. Leave it out, "
+            "or pass a proposal of your own."
+        )
+    if size > _MOST_NUMBERS:
+        raise ValueError(
+            f'proposal="laplace" serves up to {_MOST_NUMBERS} Gaussian coordinates, and the transition has {size}. '
+            "Pass a proposal of your own, or marginalise those that are linear."
+        )
+    return _guided_draw(now, law, noise)
+
+
+def _guided_draw(now: StepContext, law: Any, noise: Noise) -> tuple[Any, jax.Array]:
+    sizes = gaussian_sizes(law)
+    size, others = sum(sizes.values()), noise.fork(2)
+
+    def observation(z: jax.Array, noise: Noise = others) -> Any:
+        return now.observation(as_state(now.shapes, draw_given(law, sizes, z, noise, plain_draw, plain_draw)[0]))
+
+    def target(z: jax.Array) -> jax.Array:
+        return _log_density(now, observation(z)) - squared_length(z) / 2
+
+    spread = noise.fork(0).normal((size,))
+    if degrees(lambda z: centre_and_spread(observation(z, any_noise())), size) in _LINEAR_GAUSSIAN:
+        z, log_factor = _optimal(target, spread)
+        if now.hooks.by_density:
+            z, log_factor = lax.stop_gradient((z, log_factor))
+    else:  # the search jumps, so a gradient has to take the proposal as given
+        z, log_factor = lax.stop_gradient(_defended(target, spread, noise.fork(1).uniform(())))
+    state, term = draw_given(law, sizes, z, others, now.hooks.draw, now.hooks.draw)
+    return as_state(now.shapes, state), log_factor + term
+
+
+def _log_density(now: StepContext, law: Any) -> jax.Array:
+    """Of the observed coordinates, up to a constant. A Gaussian's has no test of its support, which hides its shape."""
+    observed, value = ~jnp.isnan(now.y), as_observed(now.shapes, now.hooks.filled(now.y))
+    if not isinstance(law, MultivariateNormal):
+        return laws.observed_log_density(law, value, observed)
+    centre, covariance = law._marginal(value, observed)._arguments()
+    factors = factorise(covariance)
+    return (
+        -squared_length(matvec(factors.whitener, elementwise(jnp.subtract, value, centre))) / 2 - factors.log_normaliser
+    )
+
+
+def _expanded(target: Target, z: jax.Array) -> tuple[jax.Array, Matrix, Matrix, Matrix]:
+    """The target's value and slope; a root of minus its curvature, which is at least the prior's; and its inverse."""
+    small = matrices.fits(z.size)
+    slope, curvature, value = matrices.linearised(lambda z: jax.value_and_grad(target)(z)[::-1], z, small)
+    return value, as_matrix(slope, small), *matrices.factorise(-curvature, 1.0)
+
+
+def _optimal(target: Target, spread: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A quadratic target is its own approximation, and needs neither a search nor a defence."""
+    _, slope, root, inverse = _expanded(target, jnp.zeros(spread.shape, spread.dtype))
+    z = as_vector(inverse.T @ (inverse @ slope + as_matrix(spread, matrices.is_small(slope))))
+    return z, (squared_length(spread) - squared_length(z)) / 2 - log_diagonal(root)
+
+
+class _Search(NamedTuple):
+    """The best point so far, and what is known there."""
+
+    value: jax.Array
+    z: jax.Array
+    step: jax.Array
+    roots: Any
+    done: jax.Array
+    turns: jax.Array
+
+
+def _search(target: Target, size: int) -> tuple[Matrix, Matrix, Matrix]:
+    """The mode and the two roots there, by Newton's method from 0. A step that does not climb is cut to a third."""
+    small = matrices.fits(size)
+
+    def newton(held: Any, _: jax.Array) -> Any:
+        best: _Search = together(held)
+        tried = elementwise(jnp.add, best.z, best.step)
+        value, slope, root, inverse = _expanded(target, tried)
+        whitened = inverse @ slope
+        step = as_vector(inverse.T @ whitened)
+        length = jnp.sqrt(squared_length(step))
+        step = elementwise(jnp.multiply, step, jnp.minimum(1, _LONGEST_STEP / length))
+        roots = [matrices.as_tree(root), matrices.as_tree(inverse)]
+        found = _Search(value, tried, step, roots, squared_length(as_vector(whitened)) < _NEAR**2, best.turns)
+        shorter = elementwise(jnp.divide, best.step, jnp.where(best.done, 1.0, 3.0))
+        kept = best._replace(step=shorter, done=best.done | (squared_length(shorter) < 1e-12))
+        climbs = computed_once(~best.done & (value >= best.value) & (length + log_diagonal(root) < jnp.inf))
+        return select(climbs, apart(found, 0), apart(kept, 0))._replace(turns=best.turns + 1)
+
+    def unfinished(held: Any) -> jax.Array:
+        return largest_in_batch(~held.done & (held.turns < _MOST_STEPS))
+
+    zeros, unit = jnp.zeros(size), matrices.as_tree(matrices.identity(size, small))
+    start = apart(
+        _Search(jnp.array(-jnp.inf, zeros.dtype), zeros, zeros, [unit, unit], jnp.array(False), jnp.int32(0)), 0
+    )
+    end = together(loop_while(unfinished, unfinished, newton, on_each_device(start, target(zeros)), _MOST_STEPS))
+    mode = elementwise(lambda z, step: z + jnp.where(end.done, step, 0), end.z, end.step)
+    return as_matrix(mode, small), *map(matrices.from_tree, end.roots)
+
+
+def _defended(target: Target, spread: jax.Array, coin: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A draw from a mixture of the approximation and the prior, which still reaches modes that the search missed."""
+    mode, root, inverse = _search(target, spread.size)
+    small = matrices.is_small(mode)
+    z = elementwise(jnp.where, coin < _DEFENCE, spread, as_vector(mode + inverse.T @ as_matrix(spread, small)))
+    whitened = as_vector(root.T @ (as_matrix(z, small) - mode))
+    log_ratio = log_diagonal(root) + (squared_length(z) - squared_length(whitened)) / 2
+    return z, -jnp.logaddexp(math.log(_DEFENCE), math.log(1 - _DEFENCE) + log_ratio)

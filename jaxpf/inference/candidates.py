@@ -1,0 +1,119 @@
+"""One budget of particles, shared among candidate models by their evidence."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxpf import checks, contexts, notices
+from jaxpf.entry.arguments import shapes_and_data
+from jaxpf.filtering.data import Data
+from jaxpf.filtering.spec import FilterSpec
+from jaxpf.filtering.state import RunState, advance, start
+from jaxpf.gradients.primitives import refuse
+from jaxpf.inference.likelihood import lean_filter
+from jaxpf.kernels.random import key_words, real_dtype
+from jaxpf.model import Model
+from jaxpf.results.assembly import assemble
+from jaxpf.results.labels import labels_of
+from jaxpf.results.result import Result, warn_of_problems
+
+_NO_GRADIENT = "compare_models has no gradient. Differentiate jaxpf.log_likelihood of each model."
+
+
+class Comparison(NamedTuple):
+    """The outcome of ``compare_models``, by the models' names."""
+
+    probability: dict[Hashable, jax.Array]
+    """For each step, given the observations so far."""
+    results: dict[Hashable, Result]
+    """Each model's own filter. Its ``num_particles`` are its shares of the budget."""
+
+
+@jax.jit
+@contexts.tracing()
+def _share(
+    specs: list[FilterSpec], key: jax.Array, data: Data, prior: jax.Array, switch: jax.Array, minimum: jax.Array
+) -> tuple[jax.Array, list[Result]]:
+    steps, budget = len(data.observations), specs[0].controller.maximum
+    fitted = [shapes_and_data(spec, data, steps) for spec in specs]
+
+    def one_step(held: tuple[list[RunState], jax.Array], _: None) -> Any:
+        states, log_chances = held
+        log_chances = jnp.logaddexp(jnp.log1p(-switch) + log_chances, jnp.log(switch * prior))
+        counts = minimum + (jnp.exp(log_chances) * (budget - len(specs) * minimum)).astype(jnp.int32)
+        counts += (jnp.arange(len(specs)) == jnp.argmax(log_chances)) * (budget - counts.sum(dtype=jnp.int32))
+        stepped = [
+            advance(spec, shapes, state._replace(count=count), rows)
+            for spec, (shapes, rows), state, count in zip(specs, fitted, states, counts, strict=True)
+        ]
+        states, records = map(list, zip(*stepped, strict=True))
+        joint = log_chances + jnp.stack([record["log_predictive"] for record in records])
+        log_chances = jax.nn.log_softmax(jnp.where(joint.max() > -jnp.inf, joint, log_chances))
+        return (states, log_chances), (jnp.exp(log_chances), records)
+
+    keys = [key_words(jax.random.fold_in(key, number)) for number in range(len(specs))]
+    states = [start(spec, shapes, words) for spec, (shapes, _), words in zip(specs, fitted, keys, strict=True)]
+    chances, records = refuse(_NO_GRADIENT, lax.scan(one_step, (states, jnp.log(prior)), length=steps)[1])
+    return chances, list(map(assemble, specs, records))
+
+
+def _checked_prior(prior: Mapping[Hashable, float] | None, names: list[Hashable]) -> np.ndarray:
+    if prior is not None and (not isinstance(prior, Mapping) or set(prior) != set(names)):
+        raise ValueError(f"prior must be a dict with a probability for each model: {', '.join(map(repr, names))}.")
+    for chance in (prior or {}).values():
+        checks.within("each of prior", chance, 1e-30, 1e30)
+    chances = np.array([1 if prior is None else prior[name] for name in names], real_dtype())
+    return chances / chances.sum()
+
+
+def compare_models(
+    key: jax.Array,
+    models: Mapping[Hashable, Model],
+    observations: Any,
+    particles: int,
+    *,
+    prior: Mapping[Hashable, float] | None = None,
+    switch: float = 0.0,
+    minimum: int | None = None,
+    **options: Any,
+) -> Comparison:
+    """Filter with several models at once, and give each one's probability over time.
+
+    Before each step the ``particles`` are shared out in proportion to those probabilities, after Martino, Read, Elvira
+    and Louzada (2017). Each model's likelihood is unbiased. It works under ``jit`` and ``vmap``.
+
+    Args:
+        key, observations: as in ``run``.
+        models: the candidates, by name. Their states may differ.
+        particles: how many all models have together. Each is padded to this many, and takes the time of that.
+        prior: a probability for each name; by default equal.
+        switch: the chance in each step that the model is drawn anew from ``prior``, so that a model can come back.
+        minimum: the fewest particles of any model; by default a tenth of an equal share.
+        options: as in ``log_likelihood``.
+
+    >>> import jaxpf
+    >>> models = {"drifting": jaxpf.models.local_level(), "constant": jaxpf.models.local_level(0.01)}
+    >>> chances = compare_models(jax.random.key(0), models, jaxpf.data.nile(), 2000).probability["drifting"]
+    >>> bool(chances[-1] > 0.99)
+    True
+    """
+    if not isinstance(models, Mapping) or len(models) < 2:
+        raise ValueError('models must be a dict of at least two, as in {"narrow": first, "wide": second}.')
+    names, particles = list(models), checks.whole("particles", particles, len(models))
+    minimum = max(particles // (10 * len(names)), 1) if minimum is None else checks.whole("minimum", minimum)
+    checks.ordered("minimum", minimum, "particles over the number of models", particles // len(names))
+    checks.within("switch", switch, 0, 1)
+    filters = [lean_filter(model, observations, particles, options) for model in models.values()]
+    specs = [spec.with_options(keep=frozenset({"mean", "variance", "ess"})) for spec, _ in filters]
+    settings = _checked_prior(prior, names), jnp.asarray(switch, real_dtype()), np.int32(minimum)
+    with contexts.marks_allowed():
+        chances, results = _share(specs, checks.random_key(key), filters[0][1], *settings)
+    for name, result in zip(names, results, strict=True):
+        with notices.about(f"model {name!r}"):
+            warn_of_problems(result)
+    results = [result.replace(labels=labels_of(observations)) for result in results]
+    return Comparison(dict(zip(names, chances.T, strict=True)), dict(zip(names, results, strict=True)))
