@@ -64,7 +64,7 @@ GROUPS = (["growth 1", "growth 2", "changing", "volatility", "SIR"], ["Lorenz"])
 
 RULES: dict[str, list[Any]] = {
     "fixed": [64, 128, 256, 512, 1024, 2048, 4096],
-    "Auto": [control.Auto(accuracy=1 / share) for share in (64, 32, 16)],
+    "Auto": [control.Auto(accuracy=1 / share) for share in (100, 64, 32, 16)],
     "Uniformity": [control.Uniformity(low=low, high=low + 0.4) for low in (0.2, 0.3, 0.4)],
     "Correlation": [control.Correlation()],
     "PitUniformity": [control.PitUniformity()],

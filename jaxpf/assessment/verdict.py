@@ -7,8 +7,8 @@ import numpy as np
 from jaxpf.assessment.health import Health, by_coordinate, doubt, listed, remedy, tail_probabilities
 from jaxpf.assessment.misfit import BLAME, FAR, LEVEL, Finding, cdf_is_wrong, sound_predictions, too_many, worst_fault
 
-FEWEST, _FEW = 12, 30
-"""Observations needed to call a filter calibrated, and to do so without a word on their number."""
+FEWEST = 30
+"""Observations needed to call a filter calibrated."""
 _CALIBRATED, _TOO_FEW = "calibrated", "too few particles"
 _MISFIT, _UNKNOWN = "the model does not fit", "too little data to say"
 _WRONG_CDF = "The observation's cdf disagrees with its own draws, so it was not trusted: correct it, or remove it."
@@ -127,4 +127,4 @@ def _on_the_model(run: Run, health: Health, series: np.ndarray, overall: Finding
         )
     if size < FEWEST:
         return _UNKNOWN, f"{size} observations cannot show whether the model fits: {FEWEST} are needed."
-    return _CALIBRATED, f"{_in_words(run, overall)}{f', though {size} would show only a gross misfit' * (size < _FEW)}."
+    return _CALIBRATED, f"{_in_words(run, overall)}."

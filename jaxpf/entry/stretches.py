@@ -38,13 +38,13 @@ _LARGE_COUNT = 2**22  # a few steps take longer than compiling
 _WORTH_COMPILING = 0.1  # of the ladder's compile time, since that passes on another core while the filter runs
 
 
-class _AnyCount(Controller):
+class AnyCount(Controller):
     """``Fixed``, with its count as data, so that nearby counts share a program."""
 
     initial: Any
     maximum: int
-    draws: int
-    window: int
+    draws: int = 7
+    window: int = 20
     traced: ClassVar[tuple[str, ...]] = ("initial",)
     uses_pit: ClassVar[bool | None] = False
 
@@ -56,7 +56,7 @@ def for_nearby_counts(spec: FilterSpec) -> FilterSpec:
         return spec
     unit = 2 ** max(fixed.count.bit_length() - (3 if fixed.count <= 4096 else 5), 0)
     capacity = round_up(-(-fixed.count // unit) * unit)
-    controller = _AnyCount(np.int32(fixed.count), capacity, fixed.draws, fixed.window)
+    controller = AnyCount(np.int32(fixed.count), capacity, fixed.draws, fixed.window)
     return spec.replace(controller=controller).with_options(capacities=(capacity,))
 
 

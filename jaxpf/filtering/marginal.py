@@ -81,8 +81,8 @@ class LinearPart:
     def with_vector(self, state: Any, vector: jax.Array) -> Any:
         """``state`` with these values in its linear part."""
         new, (leaves, structure) = iter(ravel_pytree(self._pick(state))[1](vector)), jax.tree.flatten(state)
-        return structure.unflatten(
-            [next(new) if flag else leaf for leaf, flag in zip(leaves, self._flags, strict=True)]
+        return jax.tree.unflatten(
+            structure, [next(new) if flag else leaf for leaf, flag in zip(leaves, self._flags, strict=True)]
         )
 
     def _belief(self, state: Any, covariance: Matrix) -> Belief:

@@ -75,12 +75,14 @@ def _cost_to_converge(level: Level, tolerances: Tolerances) -> float:
     return 2 * max(for_likelihood, for_means) * level.particles * len(level.step_variances)
 
 
-def _unit_deviation_count(levels: list[Level]) -> int | None:
+def _unit_deviation_count(levels: list[Level], quasi: bool) -> int | None:
     """Variance falls as 1 / count, once the filters no longer lose track: so it is above any count that did."""
     if not np.isfinite(levels[-1].deviation):
         return None
     too_small = [2 * level.particles for level in levels if level.deviation > 1.5]
-    return max([math.ceil(levels[-1].deviation ** 2 * levels[-1].particles), *too_small, 1])
+    # Under quasi-Monte Carlo it falls faster, so the nearest count tells best.
+    known = next((level for level in levels if quasi and level.deviation <= 1.5), levels[-1])
+    return max([math.ceil(known.deviation**2 * known.particles), *too_small, 1])
 
 
 def _advice(
@@ -154,7 +156,7 @@ def estimate_series(
         converged=not reasons,
         log_likelihood_error=float(level.result.log_likelihood_error),
         filters=filters,
-        unit_deviation_count=_unit_deviation_count(levels),
+        unit_deviation_count=_unit_deviation_count(levels, spec.options.quasi),
         advice=_advice(level, reasons, tolerances, allowed, largest, method) if reasons else "",
     )
 

@@ -5,14 +5,14 @@ import functools
 import threading
 import time
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxpf import contexts, machine
-from jaxpf.control import Controller
 from jaxpf.entry.arguments import configure, state_bytes
+from jaxpf.entry.stretches import AnyCount
 from jaxpf.filtering.data import Data
 from jaxpf.filtering.loop import Progress, blank_records, filter_until
 from jaxpf.filtering.shapes import Shapes, probe
@@ -30,18 +30,9 @@ _FIRST_STRETCH = 2**17  # in particle-steps, before anything is known of their c
 _DEVICE_BATCH = 16
 
 
-class _Padded(Controller):
-    """A fixed count that is data, so that all counts up to ``maximum`` share a program."""
-
-    initial: Any
-    maximum: int
-    traced: ClassVar[tuple[str, ...]] = ("initial",)
-    uses_pit: ClassVar[bool | None] = False
-
-
 def padded_spec(model: Model, count: int, capacity: int, options: dict[str, Any]) -> FilterSpec:
     """A filter of ``count`` particles in ``capacity`` slots, with the ``options`` of ``run``."""
-    return configure(model, _Padded(count, capacity), capacities=[capacity], **options)
+    return configure(model, AnyCount(count, capacity), capacities=[capacity], **options)
 
 
 def _over_batch(function: Callable[[Any], Any], batch: Any) -> Any:

@@ -61,6 +61,16 @@ def test_the_first_command(cli):
     assert "raise budget" in told["verdict"]["reason"].lower()
 
 
+@pytest.mark.slow
+def test_the_methods_are_flags(cli):
+    told = cli("filter nile.csv --model local_level --particles 1 --marginalise --json").json
+    assert told["log_likelihood"] == pytest.approx(exact(), abs=1e-3)
+    told = cli("filter nile.csv --model local_level --proposal laplace --quasi --json").json
+    assert (
+        abs(told["log_likelihood"] - exact()) < 4 * told["log_likelihood_error"] and told["unit_deviation_count"] < 40
+    )
+
+
 def test_a_setting_of_auto_chooses_auto(cli):
     code, out, err = cli("filter nile.csv --model local_level --maximum 512")
     assert (code, err) == (0, "")
