@@ -6,6 +6,7 @@ and its own error is printed as a check. Above MOST particles, times are scaled 
 
 import argparse
 import math
+import warnings
 
 import jax
 import numpy as np
@@ -37,7 +38,7 @@ def _rounded(value: float) -> str:
 
 
 def _milliseconds(row: Row) -> str:
-    return "about " * row.get("lost", False) + _rounded(1e3 * row["seconds"]) + " (SQMC)" * row.get("quasi", False)
+    return "over " * row.get("lost", False) + _rounded(1e3 * row["seconds"]) + " (SQMC)" * row.get("quasi", False)
 
 
 def measure(name: str) -> list[str]:
@@ -52,7 +53,10 @@ def measure(name: str) -> list[str]:
         peers["particles"] = min(peers["particles"], with_quasi, key=lambda row: row["seconds"])
     method = min(own, key=lambda method: own[method]["seconds"])
     best, rival = own[method], min(row["seconds"] for row in peers.values())
-    gains = (_rounded(seconds / best["seconds"]) + "×" for seconds in (own["bootstrap"]["seconds"], rival))
+    to_bootstrap, to_rival = (
+        _rounded(seconds / best["seconds"]) + "×" for seconds in (own["bootstrap"]["seconds"], rival)
+    )
+    gains = ["over " * own["bootstrap"]["lost"] + to_bootstrap, to_rival]
     title = f"{problem.title} ({BY_HAND[name].steps})"
     return [
         title,
@@ -63,6 +67,7 @@ def measure(name: str) -> list[str]:
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "os.fork")  # each peer's process is replaced at once
     parser = argparse.ArgumentParser("python -m benchmarks.methods", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PROBLEMS, help="print these rows, and leave docs/methods.md alone")
     only = parser.parse_args().only

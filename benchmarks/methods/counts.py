@@ -12,6 +12,7 @@ from benchmarks.methods.problems import METHODS, PROBLEMS
 from benchmarks.peers.by_hand import BY_HAND
 
 ERROR, MOST = 0.1, 2**14
+_LOST = 2.0  # a variance beyond which it cannot be scaled to other counts
 _RUNS, _FEWEST_RUNS, _SECONDS = 200, 32, 3.0  # for each count that is tried
 
 Row = dict[str, Any]
@@ -33,9 +34,9 @@ def ours(name: str, method: str, exact: float) -> Row:
             found = jaxpf.run(keys[len(times)], PROBLEMS[name].model, ys, count, keep=(), **options).log_likelihood
             misses.append(float(found) - exact)
             times.append(time.perf_counter() - start)
-        needed = math.ceil(count * (variance_of(misses) / ERROR**2) ** (1 / power))
+        needed = math.ceil(count * (min(variance_of(misses), _LOST) / ERROR**2) ** (1 / power))
         if attempt == 3 or 0.75 < min(needed, MOST) / count < 1.25:
             break
         count = min(needed, MOST)
     seconds = float(np.median(times)) * (needed / count if needed > 256 else 1)  # below that, the count hardly tells
-    return {"count": needed, "seconds": seconds, "lost": variance_of(misses) > 2}
+    return {"count": needed, "seconds": seconds, "lost": variance_of(misses) > _LOST}

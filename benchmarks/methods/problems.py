@@ -37,7 +37,7 @@ def _volatility(ys: np.ndarray) -> float:
 def _linear(title: str, equations: type[Sharp], methods: tuple[str, ...]) -> Problem:
     (a, q, r), one = equations.params.values(), np.eye(equations.size - 1)
     model = models.linear_gaussian(a, q, 1.0, r, np.zeros(len(one)).squeeze(), 1.0)
-    return Problem(title, model, lambda ys: kalman(ys, a * one, q * one, one, r * one, one)[0], methods, "laplace")
+    return Problem(title, model, lambda ys: kalman(ys, a * one, q * one, one, r * one, one)[0], methods, methods[-1])
 
 
 def _switch(p: Any, x: Any, step: jaxpf.Step) -> dist.Transformed:
@@ -65,6 +65,7 @@ def _switching(ys: np.ndarray) -> float:
 METHODS: dict[str, dict[str, Any]] = {
     "bootstrap": {},
     "laplace": {"proposal": "laplace"},
+    "laplace, lookahead": {"proposal": "laplace", "lookahead": "laplace"},
     "quasi": {"quasi": True},
     "marginalise": {"marginalise": "level"},
     "marginalise, quasi": {"marginalise": "level", "quasi": True},
@@ -80,6 +81,6 @@ PROBLEMS = {
         "Volatility", models.stochastic_volatility(**Volatility.params), _volatility, ("quasi",), "bootstrap"
     ),
     "sharp": _linear("Sharp sensor", Sharp, ("laplace",)),
-    "ten": _linear("10 coordinates", Ten, ("laplace",)),
+    "ten": _linear("10 coordinates", Ten, ("laplace", "laplace, lookahead")),
     "switching": Problem("Switching", SWITCHING, _switching, ("marginalise", "marginalise, quasi"), "marginalise"),
 }

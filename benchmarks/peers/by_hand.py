@@ -1,4 +1,4 @@
-"""Filters that a peer's user derives by hand: optimal proposals, and a Kalman filter in each particle.
+"""Filters that a peer's user derives by hand: fully adapted, or with a Kalman filter in each particle.
 
 Each is written as a bootstrap filter whose last coordinate is the step's log-weight, so that every peer can run it.
 """
@@ -57,7 +57,7 @@ class Volatility(Weighing):
 
 
 class Sharp(Weighing):
-    """x' = a x + N(0, q) from N(0, 1), and y = x + N(0, r), by the optimal proposal. x_0 is integrated out."""
+    """x' = a x + N(0, q) from N(0, 1), and y = x + N(0, r), fully adapted. x_0 is integrated out."""
 
     size, steps = 2, 500
     params = {"a": 1.0, "q": 1.0, "r": 1e-4}
@@ -77,7 +77,10 @@ class Sharp(Weighing):
         y, noise, variance = self.y(t), draws.normal(self.size - 1), p["q"] + (t < 1.5) * p["a"] ** 2
         gain, gaps = variance / (variance + p["r"]), [y[at] - p["a"] * x[at] for at in range(self.size - 1)]
         new = [y[at] - (1 - gain) * gap + (gain * p["r"]) ** 0.5 * noise[at] for at, gap in enumerate(gaps)]
-        return *new, sum(self.log_normal(gap, variance + p["r"]) for gap in gaps)
+        coming = self.y(self.xp.minimum(t + 1, self.steps))
+        ahead = sum(self.log_normal(coming[at] - p["a"] * value, p["q"] + p["r"]) for at, value in enumerate(new))
+        first = sum(self.log_normal(y[at], variance + p["r"]) for at in range(len(new)))
+        return *new, (t < 1.5) * first + (t < self.steps - 0.5) * ahead  # each step weighs by the next observation
 
 
 class Ten(Sharp):

@@ -55,7 +55,7 @@ class Health(NamedTuple):
 
     @property
     def _carry_over(self) -> np.ndarray:
-        """After uneven weights, neighbours are siblings, and their diversity shows how soon noise wipes out the past."""
+        """After uneven weights, neighbours are siblings, whose diversity shows how soon noise wipes out the past."""
         shown = np.isfinite(self.diversity[1:]) & (self.ess < _MOSTLY_SIBLINGS * self.counts)[:-1]
         return np.where(shown, np.clip(self.counts / self.diversity, 1, _CARRY_OVER)[1:], _CARRY_OVER)
 

@@ -129,6 +129,7 @@ def _filter_options(add: Any, command: str) -> None:
     )
     add("--ess-threshold", type=float, default=1.0, metavar="F", help="resample only below this fraction (default: 1)")
     add("--proposal", choices=("laplace",), help="guide the particles by each observation")
+    add("--lookahead", choices=("laplace",), help="resample by it too, if it is linear and Gaussian")
     add("--quasi", action="store_true", help="use sequential quasi-Monte Carlo")
     add("--marginalise", nargs="*", metavar="PART", help="give these parts of the state, or all, a Kalman filter")
     add("--progress", action=argparse.BooleanOptionalAction, help="show a bar (default: on a terminal)")

@@ -74,7 +74,8 @@ def check_columns(model: Model, table: Table, args: Namespace) -> None:
 
 def filter_options(args: Namespace) -> dict[str, Any]:
     """The options that ``run``, ``fit`` and ``sweep`` share."""
-    options = {name: getattr(args, name) for name in ("resampling", "ess_threshold", "start_time", "proposal", "quasi")}
+    names = "resampling", "ess_threshold", "start_time", "proposal", "lookahead", "quasi"
+    options = {name: getattr(args, name) for name in names}
     return options | {"marginalise": args.marginalise == [] or args.marginalise}
 
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpf.distributions.base import Composite, DrawPart, as_law, draw
+from jaxpf.distributions.composite import Dirac
 from jaxpf.distributions.continuous import Normal
 from jaxpf.distributions.foreign import by_coordinate, twin
 from jaxpf.distributions.multivariate import MultivariateNormal
@@ -66,6 +67,18 @@ def gaussian_sizes(law: Any) -> dict[int, int]:
 
     jax.make_jaxpr(lambda: _by_parts(law, any_noise(), note, plain_draw))()
     return sizes
+
+
+def has_other_noise(law: Any) -> bool:
+    """Whether any part is neither Gaussian nor a ``Dirac``."""
+    others = []
+
+    def note(part: Any, noise: Noise) -> tuple[Any, Any]:
+        others.append(not isinstance(part, Dirac))
+        return plain_draw(part, noise)
+
+    jax.make_jaxpr(lambda: _by_parts(law, any_noise(), lambda _, part, noise: plain_draw(part, noise), note))()
+    return any(others)
 
 
 def draw_given(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,7 +14,7 @@ from jaxpf.filtering.data import Data
 from jaxpf.filtering.ladder import ladder, round_up
 from jaxpf.filtering.marginal import LinearPart
 from jaxpf.filtering.shapes import Shapes, fit_observations, probe
-from jaxpf.filtering.spec import OPTIONAL_FIELDS, FilterSpec, Options
+from jaxpf.filtering.spec import OPTIONAL_FIELDS, FilterSpec, Guide, Options
 from jaxpf.kernels.random import real_dtype
 from jaxpf.kernels.resampling import SCHEMES
 from jaxpf.machine import memory_limit
@@ -72,8 +72,8 @@ def configure(
     *,
     resampling: str = "systematic",
     ess_threshold: Any = 1.0,
-    proposal: Callable[..., Any] | Literal["laplace"] | None = None,
-    lookahead: Callable[..., Any] | None = None,
+    proposal: Guide = None,
+    lookahead: Guide = None,
     quasi: bool = False,
     marginalise: Any = (),
     keep: Iterable[str] | None = None,
@@ -105,14 +105,14 @@ def configure(
     levels = tuple(np.asarray(quantiles, float).ravel().tolist())
     for level in levels:
         checks.within("each of quantiles", level, 0, 1)
-    if proposal is not None and not callable(proposal) and not (isinstance(proposal, str) and proposal == "laplace"):
-        error = ValueError if isinstance(proposal, str) else TypeError
-        raise error(f'proposal must be a function, "laplace" or None, not {proposal!r:.40}.')
+    for name, guide in (("proposal", proposal), ("lookahead", lookahead)):
+        if not (guide is None or callable(guide) or (isinstance(guide, str) and guide == "laplace")):
+            error = ValueError if isinstance(guide, str) else TypeError
+            raise error(f'{name} must be a function, "laplace" or None, not {guide!r:.40}.')
     if not isinstance(quasi, bool | np.bool_):
         raise TypeError(f"quasi must be True or False, not {quasi!r:.40}.")
-    for name, function in (("lookahead", lookahead), ("expectation", expectation)):
-        if function is not None and not callable(function):
-            raise TypeError(f"{name} must be a function or None, not {type(function).__name__}.")
+    if expectation is not None and not callable(expectation):
+        raise TypeError(f"expectation must be a function or None, not {type(expectation).__name__}.")
     always = not checks.is_traced(ess_threshold) and bool(ess_threshold >= 1)
     if error_bars and not (always and resampling == "multinomial" and controller.depth == 0):
         raise ValueError(

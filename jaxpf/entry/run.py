@@ -1,7 +1,7 @@
 """Filter a whole series."""
 
 from collections.abc import Callable, Iterable
-from typing import Any, Literal
+from typing import Any
 
 import jax
 
@@ -13,7 +13,7 @@ from jaxpf.entry.precision import remark_on_precision
 from jaxpf.entry.series import prepare
 from jaxpf.entry.stretches import filter_in_stretches
 from jaxpf.filtering.data import Data
-from jaxpf.filtering.spec import FilterSpec
+from jaxpf.filtering.spec import FilterSpec, Guide
 from jaxpf.gradients.derivative import differentiable_records
 from jaxpf.kernels.random import key_words
 from jaxpf.model import Model
@@ -73,8 +73,8 @@ def run(
     times: Any = None,
     inputs: Any = None,
     start_time: Any = None,
-    proposal: Callable[..., Any] | Literal["laplace"] | None = None,
-    lookahead: Callable[..., Any] | None = None,
+    proposal: Guide = None,
+    lookahead: Guide = None,
     quasi: bool = False,
     marginalise: Any = (),
     keep: Iterable[str] | None = None,
@@ -101,7 +101,8 @@ def run(
         start_time: the time of x_0; by default 1 before the first of ``times``.
         proposal: ``(p, x, y, step) -> distribution`` to draw the next state from, for a guided filter; or "laplace"
             for one that jaxpf derives from a Gaussian transition.
-        lookahead: ``(p, x, y, step) -> log-weight`` that guesses how well x will explain y, for an auxiliary filter.
+        lookahead: ``(p, x, y, step) -> log-weight`` that guesses how well x will explain y, for an auxiliary filter;
+            or "laplace" for the exact one, if the observation is linear and Gaussian.
         quasi: sequential quasi-Monte Carlo, for states of a few coordinates.
         marginalise: the part of the state that is linear and Gaussian given the rest, for which each particle is to
             carry a Kalman filter: a key, a path such as "pose.velocity", a list of those, or True for all.

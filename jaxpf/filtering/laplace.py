@@ -14,7 +14,14 @@ from jax import lax
 
 from jaxpf.distributions import MultivariateNormal, laws
 from jaxpf.distributions.base import Composite, DrawPart
-from jaxpf.distributions.gaussian import any_noise, centre_and_spread, draw_given, gaussian_sizes, plain_draw
+from jaxpf.distributions.gaussian import (
+    any_noise,
+    centre_and_spread,
+    draw_given,
+    gaussian_sizes,
+    has_other_noise,
+    plain_draw,
+)
 from jaxpf.filtering.context import StepContext
 from jaxpf.filtering.linearity import Degree, degrees
 from jaxpf.filtering.shapes import as_observed, as_state
@@ -63,6 +70,25 @@ def first_draw(now: StepContext, _: Any, noise: Noise) -> tuple[Any, jax.Array]:
 
 def next_draw(now: StepContext, x: Any, noise: Noise) -> tuple[Any, jax.Array]:
     """One particle's next state, and the log of the factor that corrects its weight."""
+    return _guided_draw(now, _gaussian_transition(now, x), noise)
+
+
+def lookahead(now: StepContext, x: Any) -> jax.Array:
+    """The log-density of the observation given the last state, up to a constant."""
+    law = _gaussian_transition(now, x)
+    sizes = gaussian_sizes(law)
+    if has_other_noise(law) or not _is_linear(now, law, sizes):
+        raise ValueError(
+            'lookahead="laplace" needs a transition whose noise is all Gaussian, and a Gaussian observation that is '
+            'linear in that noise. Leave it out: proposal="laplace" needs neither.'
+        )
+    value, slope, root, inverse = _expanded(_target(now, law, sizes, any_noise()), jnp.zeros(sum(sizes.values())))
+    evidence = value + squared_length(as_vector(inverse @ slope)) / 2 - log_diagonal(root)
+    starts_anew = now.spec.options.proposal == "laplace" and guides_the_start(now)
+    return jnp.where(starts_anew & (now.step.number == 1), 0, evidence)
+
+
+def _gaussian_transition(now: StepContext, x: Any) -> Any:
     law = now.transition(x)
     size = sum(gaussian_sizes(law).values())
     if size == 0:
@@ -76,21 +102,27 @@ def next_draw(now: StepContext, x: Any, noise: Noise) -> tuple[Any, jax.Array]:
             f'proposal="laplace" serves up to {_MOST_NUMBERS} Gaussian coordinates, and the transition has {size}. '
             "Pass a proposal of your own, or marginalise those that are linear."
         )
-    return _guided_draw(now, law, noise)
+    return law
+
+
+def _observation(now: StepContext, law: Any, sizes: dict[int, int], z: jax.Array, others: Noise) -> Any:
+    return now.observation(as_state(now.shapes, draw_given(law, sizes, z, others, plain_draw, plain_draw)[0]))
+
+
+def _target(now: StepContext, law: Any, sizes: dict[int, int], others: Noise) -> Target:
+    """The log-density of z and the observation together."""
+    return lambda z: _log_density(now, _observation(now, law, sizes, z, others)) - squared_length(z) / 2
+
+
+def _is_linear(now: StepContext, law: Any, sizes: dict[int, int]) -> bool:
+    found = degrees(lambda z: centre_and_spread(_observation(now, law, sizes, z, any_noise())), sum(sizes.values()))
+    return found in _LINEAR_GAUSSIAN
 
 
 def _guided_draw(now: StepContext, law: Any, noise: Noise) -> tuple[Any, jax.Array]:
-    sizes = gaussian_sizes(law)
-    size, others = sum(sizes.values()), noise.fork(2)
-
-    def observation(z: jax.Array, noise: Noise = others) -> Any:
-        return now.observation(as_state(now.shapes, draw_given(law, sizes, z, noise, plain_draw, plain_draw)[0]))
-
-    def target(z: jax.Array) -> jax.Array:
-        return _log_density(now, observation(z)) - squared_length(z) / 2
-
-    spread = noise.fork(0).normal((size,))
-    if degrees(lambda z: centre_and_spread(observation(z, any_noise())), size) in _LINEAR_GAUSSIAN:
+    sizes, others = gaussian_sizes(law), noise.fork(2)
+    target, spread = _target(now, law, sizes, others), noise.fork(0).normal((sum(sizes.values()),))
+    if _is_linear(now, law, sizes):
         z, log_factor = _optimal(target, spread)
         if now.hooks.by_density:
             z, log_factor = lax.stop_gradient((z, log_factor))

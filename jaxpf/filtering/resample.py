@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxpf.filtering import laplace
 from jaxpf.filtering.cloud import Cloud, weighted
 from jaxpf.filtering.context import StepContext
 from jaxpf.filtering.marginal import state_of
@@ -65,7 +66,10 @@ def _spatial_order(cloud: Cloud) -> jax.Array:
 def _tilted(now: StepContext, cloud: Cloud) -> tuple[Cloud, jax.Array]:
     """The cloud weighted by the lookahead too, and the lookahead. One that is of no use is left out."""
     lookahead: Any = now.spec.options.lookahead
-    guide = each(lambda x: lookahead(now.params, x, now.y, now.step))(cloud.particles)
+    derived = lookahead == "laplace"
+    guide = each(lambda x: laplace.lookahead(now, x) if derived else lookahead(now.params, x, now.y, now.step))(
+        cloud.particles
+    )
     guide = lax.stop_gradient(guide).reshape(-1, cloud.capacity).sum(0)
     guide = jnp.where(jnp.isnan(guide) | (guide == jnp.inf) | jnp.isnan(now.y).any(), 0, guide)
     guide = jnp.where((cloud.log_normalised + guide).max() > -jnp.inf, guide, 0)

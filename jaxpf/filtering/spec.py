@@ -10,6 +10,8 @@ from jaxpf.control import Controller
 from jaxpf.model import Model
 from jaxpf.records import Record, static
 
+Guide = Callable[..., Any] | Literal["laplace"] | None
+"""A proposal or a lookahead: the user's, jaxpf's or none."""
 OPTIONAL_FIELDS = ("mean", "variance", "ess", "rank", "pit")
 """What ``keep`` can leave out."""
 
@@ -23,8 +25,8 @@ class Options:
     always_resample: bool
     assess: bool
     keep: frozenset[str]
-    proposal: Callable[..., Any] | Literal["laplace"] | None
-    lookahead: Callable[..., Any] | None
+    proposal: Guide
+    lookahead: Guide
     expectation: Callable[..., Any] | None
     quantiles: tuple[float, ...]
     history: bool

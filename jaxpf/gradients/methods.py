@@ -79,7 +79,7 @@ def captured_tracers(spec: FilterSpec, shapes: Shapes, data: Data) -> list[Any]:
         return (
             [laws.draw(law, KeyNoise(key).fork(number)) for number, law in enumerate(used)],
             observation.log_prob(as_observed(shapes, y)),
-            None if options.lookahead is None else options.lookahead(params, x, y, step),
+            options.lookahead(params, x, y, step) if callable(options.lookahead) else None,
             None if options.expectation is None else options.expectation(x),
         )
 

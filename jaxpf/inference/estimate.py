@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,6 +14,7 @@ from jaxpf.entry.precision import remark_on_precision
 from jaxpf.entry.series import prepare
 from jaxpf.filtering.data import Data
 from jaxpf.filtering.ladder import round_up
+from jaxpf.filtering.spec import Guide
 from jaxpf.gradients.methods import captured_tracers
 from jaxpf.inference.agreement import Level, Tolerances, disagreement, doubts, level_of
 from jaxpf.inference.remedies import better_method
@@ -174,8 +175,8 @@ def estimate(
     times: Any = None,
     inputs: Any = None,
     start_time: Any = None,
-    proposal: Callable[..., Any] | Literal["laplace"] | None = None,
-    lookahead: Callable[..., Any] | None = None,
+    proposal: Guide = None,
+    lookahead: Guide = None,
     quasi: bool = False,
     marginalise: Any = (),
     expectation: Callable[[Any], Any] | None = None,

@@ -97,7 +97,7 @@ def with_trails(spec: FilterSpec, lag: int) -> FilterSpec:
             options,
             keep=frozenset({"mean", "variance"}),
             proposal=_OnTrail(options.proposal, lag) if callable(options.proposal) else options.proposal,
-            lookahead=options.lookahead and _OnTrail(options.lookahead),
+            lookahead=_OnTrail(options.lookahead) if callable(options.lookahead) else options.lookahead,
         ),
     )
 

@@ -35,7 +35,15 @@ def on_grid(ys, grid, first, moves, density):
 
 
 @pytest.mark.parametrize(
-    "options", [LAPLACE, QUASI, slow(LAPLACE | QUASI), slow(QUASI | {"ess_threshold": 0.5})], ids=str
+    "options",
+    [
+        LAPLACE,
+        QUASI,
+        slow(LAPLACE | QUASI),
+        slow(LAPLACE | {"lookahead": "laplace"}),
+        slow(QUASI | {"ess_threshold": 0.5}),
+    ],
+    ids=str,
 )
 def test_the_likelihood_is_unbiased_and_varies_less(options):
     found, plain = (many(LINEAR, YS, 100, keep=(), **each).log_likelihood for each in (options, {}))
@@ -99,6 +107,12 @@ def test_vectors_with_singular_noise_and_partly_missing_rows(size, options):
         assert result.log_likelihood == pytest.approx(exact, abs=1e-4)
     else:
         assert_unbiased(many(model, ys, 256, keep=(), **options).log_likelihood, exact)
+
+
+@pytest.mark.slow
+def test_the_derived_lookahead_leaves_even_weights():
+    result = jaxpf.run(key(0), LINEAR, YS, 100, lookahead="laplace", **LAPLACE)
+    np.testing.assert_allclose(result.ess, 100, rtol=1e-4)
 
 
 def _squared(p, x, step):
@@ -219,6 +233,8 @@ ALL = {"marginalise": True}
     [
         (SIMULATED, LAPLACE, "needs a Gaussian transition"),
         (scalar(lambda p, x, step: dist.StudentT(3.0, x)), LAPLACE, "needs a Gaussian transition"),
+        (models.stochastic_growth(), {"lookahead": "laplace"}, "linear in that noise"),
+        (SWITCHING, {"lookahead": "laplace"}, "all Gaussian"),
         (LINEAR, {"proposal": "optimal"}, '"laplace" or None'),
         (SIMULATED, QUASI, "come from a key"),
         (scalar(lambda p, x, step: dist.EulerMaruyama(x, jnp.sin, substeps=3)), QUASI, "from a loop"),

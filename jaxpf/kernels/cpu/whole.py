@@ -28,7 +28,7 @@ _NEEDS_THE_RUNTIME = re.compile(
     r"|rng\w*|all_\w+|collective_\w+|\w+feed|send|recv|\w+_id|ragged_dot)\b"
 )
 _PRODUCT = re.compile(r"stablehlo\.dot\w* .*: \(tensor<(\S+)>, tensor<(\S+)>\) ->")
-_SMALL_MATRIX = 256  # entries: for larger ones the runtime's library is faster
+_SMALL_MATRIX = 400  # entries: for larger ones the runtime's library is faster
 
 
 def as_one_kernel(jitted: Callable[..., Any]) -> Callable[..., Any]:
