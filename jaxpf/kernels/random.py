@@ -27,6 +27,7 @@ def real_dtype() -> np.dtype:
     return np.dtype(np.float64 if jax.enable_x64.value else np.float32)
 
 
+@functools.partial(jax.jit, inline=True)
 def key_words(key: jax.Array) -> jax.Array:
     """Turn a JAX key of any type into the two words that key a run."""
     if str(jax.random.key_impl(key)) != "threefry2x32":  # other generators can draw differently under vmap
@@ -34,8 +35,7 @@ def key_words(key: jax.Array) -> jax.Array:
         for word in jax.random.key_data(key):
             words = jnp.stack(threefry(words[0], words[1], word, np.uint32(0)))
         return words
-    draw = functools.partial(jax.random.bits, key, (2,), jnp.uint32)
-    return with_substitutes(draw)() if isinstance(key, jax.core.Tracer) else draw()
+    return with_substitutes(lambda: jax.random.bits(key, (2,), jnp.uint32))()
 
 
 @dataclasses.dataclass(frozen=True)
