@@ -1,6 +1,6 @@
 site_name: jaxpf
 strict: true
-hooks: [docs/site.py]
+hooks: [docs/hooks.py]
 exclude_docs: "*.py"
 theme:
   name: readthedocs

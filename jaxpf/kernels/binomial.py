@@ -11,9 +11,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxpf.kernels.cpu.fusion import materialised
 from jaxpf.kernels.dispatch import with_cpu_form
+from jaxpf.kernels.lockstep import largest_in_batch
 from jaxpf.kernels.masses import is_double, polynomial
 from jaxpf.kernels.tails import ENDLESS, binomial_deviate, normal_cdf
 
@@ -89,21 +91,27 @@ def _expanded(z: jax.Array, n: Any, mean: jax.Array, p: Any) -> jax.Array:
     return jnp.where(z > deviate, offset + 1, offset)
 
 
-def _count(z: jax.Array, n: Any, mean: jax.Array, p: Any, log_none: jax.Array) -> jax.Array:
+def _count(z: jax.Array, n: Any, mean: jax.Array, p: Any, log_none: jax.Array, may_skip: bool = False) -> jax.Array:
     """For p up to a half. The count is put together as an integer, which has digits that the float lacks."""
     bar, bounded = _bar(z, mean, p, log_none), jnp.clip(mean, 1, count_limit())
     small, summed = bar < jnp.inf, _summed(bar, jnp.minimum(mean, _SMALL_MEAN), p)
-    expanded = _expanded(z, jnp.maximum(n, 4), bounded, p)
+    arguments = z, jnp.maximum(n, 4), bounded, p
+    if may_skip:  # early and late in an epidemic, every particle's count is small
+        expanded = lax.cond(largest_in_batch((~small).any()), _expanded, lambda z, *_: z, *arguments)
+    else:
+        expanded = _expanded(*arguments)
     count = jnp.where(small, 0, bounded).astype(int) + jnp.where(small, summed, expanded).astype(int)
     return jnp.where((mean < count_limit()) & (count >= 0), count, -1)
 
 
-@jax.jit
-def _binomial(z: jax.Array, trials: jax.Array, success: jax.Array, failure: jax.Array) -> jax.Array:
+@functools.partial(jax.jit, static_argnames="may_skip")
+def _binomial(
+    z: jax.Array, trials: jax.Array, success: jax.Array, failure: jax.Array, may_skip: bool = False
+) -> jax.Array:
     """The successes that ``z`` stands for. Both chances are given, since the smaller has the more digits."""
     n, p, mirrored = jnp.floor(trials).astype(z.dtype), jnp.minimum(success, failure), success > failure
     valid = (n >= 0) & (n < jnp.inf) & (p >= 0)
-    rare = _count(z, n, n * p, p, n * _log_complement(p))
+    rare = _count(z, n, n * p, p, n * _log_complement(p), may_skip)
     if not jnp.issubdtype(trials.dtype, jnp.integer):
         valid &= ~mirrored | (n < count_limit())
         trials = jnp.minimum(n, count_limit())
@@ -118,5 +126,11 @@ def _poisson(z: jax.Array, rate: jax.Array) -> jax.Array:
     return jnp.where(rate >= 0, _count(z, ENDLESS, rate, 0.0, -rate), -1)
 
 
-binomial_quantile = with_cpu_form(materialised(_binomial))(_binomial)
-poisson_quantile = with_cpu_form(materialised(_poisson))(_poisson)
+def _outline(*arrays: jax.Array) -> jax.Array:
+    return functools.reduce(jnp.add, (array.astype(int) for array in arrays))
+
+
+binomial_quantile = with_cpu_form(materialised(functools.partial(_binomial, may_skip=True)), outline=_outline)(
+    _binomial
+)
+poisson_quantile = with_cpu_form(materialised(_poisson), outline=_outline)(_poisson)

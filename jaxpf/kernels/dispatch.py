@@ -36,6 +36,7 @@ class _Call:
     calls_host: bool
     static: tuple[tuple[str, Any], ...]
     linear: bool = False
+    outline: Callable[..., jax.Array] | None = None
     mapped: tuple[tuple[int | None, ...], ...] = ()
 
     def function(self, for_cpu: bool = False) -> Callable[..., jax.Array]:
@@ -49,18 +50,22 @@ class _Call:
 
 
 def with_cpu_form(
-    cpu: Callable[..., jax.Array], calls_host: bool = False, linear: bool = False
+    cpu: Callable[..., jax.Array],
+    calls_host: bool = False,
+    linear: bool = False,
+    outline: Callable[..., jax.Array] | None = None,
 ) -> Callable[[Callable[..., jax.Array]], Callable[..., jax.Array]]:
     """Decorate a plain kernel. Both forms take arrays by position and hashable values by name, and give one array.
 
     Derivatives, of any order, are those of the plain form. A kernel that is ``linear`` in its first array, and has no
-    other that is real, is its own derivative. A CPU form that ``calls_host`` is left out of exports.
+    other that is real, is its own derivative. A CPU form that ``calls_host`` is left out of exports. An
+    ``outline`` gives an array of the result's type, and spares tracing a long plain form to learn that.
     """
 
     def decorate(plain: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
         @functools.wraps(plain)
         def kernel(*arrays: Any, **static: Any) -> jax.Array:
-            call = _Call(plain, cpu, calls_host, tuple(static.items()), linear)
+            call = _Call(plain, cpu, calls_host, tuple(static.items()), linear, outline)
             return _kernel.bind(*map(jnp.asarray, arrays), call=call)
 
         return kernel
@@ -102,7 +107,7 @@ def _output_type(*types: Any, call: _Call) -> Any:
 
 @functools.lru_cache(maxsize=4096)
 def _traced_type(types: tuple[Any, ...], call: _Call, *settings: Any) -> Any:
-    return jax.make_jaxpr(call.function())(*types).out_avals[0]
+    return jax.make_jaxpr(dataclasses.replace(call, plain=call.outline or call.plain).function())(*types).out_avals[0]
 
 
 def _batched(arrays: Any, axes: Any, call: _Call) -> tuple[jax.Array, int]:
