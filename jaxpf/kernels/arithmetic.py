@@ -1,7 +1,7 @@
 """Operations of a user's model for which XLA's CPU compiler calls a library or runs a loop, as vector arithmetic."""
 
 import math
-from typing import Literal
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -50,16 +50,16 @@ def _counted(keys: jax.Array, shape: tuple[int, ...]) -> tuple[jax.Array, jax.Ar
     return keys.reshape(keys.shape + (1,) * len(shape)), counters
 
 
-def random_bits(keys: jax.Array, *, shape: tuple[int, ...], bit_width: Literal[32]) -> jax.Array:
+def random_bits(keys: jax.Array, *, shape: tuple[int, ...], **_: Any) -> jax.Array:
     """The 32-bit words that JAX draws from Threefry keys."""
     return materialise(lambda: jnp.bitwise_xor(*_encrypted(*_counted(keys, shape))))
 
 
-def random_fold_in(keys: jax.Array, numbers: jax.Array) -> jax.Array:
+def random_fold_in(keys: jax.Array, numbers: jax.Array, **_: Any) -> jax.Array:
     """``jax.random.fold_in`` of Threefry keys."""
     return jax.random.wrap_key_data(side_by_side(lambda: _encrypted(keys, numbers)), impl="threefry2x32")
 
 
-def random_split(keys: jax.Array, *, shape: tuple[int, ...]) -> jax.Array:
+def random_split(keys: jax.Array, *, shape: tuple[int, ...], **_: Any) -> jax.Array:
     """``jax.random.split`` of Threefry keys."""
     return random_fold_in(*_counted(keys, shape))

@@ -73,9 +73,18 @@ def with_cpu_form(
     return decorate
 
 
+@functools.cache
+def _applying(primitive: core.Primitive) -> Callable[..., jax.Array]:
+    def applied(*arrays: jax.Array, **params: Any) -> jax.Array:
+        found = primitive.bind(*arrays, **params)
+        return found[0] if primitive.multiple_results else found
+
+    return applied
+
+
 def as_kernel(equation: core.JaxprEqn, cpu: Callable[..., jax.Array]) -> core.JaxprEqn:
-    """An equation of a traced function as a kernel. ``cpu`` takes what the equation's primitive takes."""
-    call = _Call(equation.primitive.bind, cpu, False, tuple(equation.params.items()))
+    """An equation with one result, as a kernel. ``cpu`` takes what the equation's primitive takes."""
+    call = _Call(_applying(equation.primitive), cpu, False, tuple(equation.params.items()))
     return equation.replace(primitive=_kernel, params={"call": call})
 
 

@@ -18,20 +18,23 @@ _RANDOM: dict[core.Primitive, Callable[..., jax.Array]] = {
     core.primitives.random_fold_in_p: arithmetic.random_fold_in,
     core.primitives.random_split_p: arithmetic.random_split,
 }
+_USUAL = {"bit_width": 32, "num_streams": 1}
+"""An operation with any other setting, as a later JAX may add, stays JAX's own."""
 
 
 def _cpu_form(equation: core.JaxprEqn) -> Callable[..., jax.Array] | None:
+    if equation.primitive is not lax.pow_p and equation.primitive not in _RANDOM:
+        return None
+    if any(name != "shape" and value != _USUAL.get(name) for name, value in equation.params.items()):
+        return None
     types: list[Any] = [variable.aval for variable in equation.invars]
     if equation.primitive is lax.pow_p:
         exponent = equation.invars[1]
         is_product = isinstance(exponent, core.Literal) and exponent.val % 1 == 0  # which the compiler multiplies out
         in_float32 = all(each.dtype == np.float32 for each in types)
         return arithmetic.power if in_float32 and not is_product and max(each.size for each in types) >= WIDTH else None
-    if equation.primitive in _RANDOM:
-        usual = str(types[0].dtype) == "key<fry>" and equation.params.get("bit_width", 32) == 32
-        if usual and jax.threefry_partitionable.value and not jax.debug_key_reuse.value:
-            return _RANDOM[equation.primitive]
-    return None
+    is_threefry = str(types[0].dtype) == "key<fry>" and jax.threefry_partitionable.value
+    return _RANDOM[equation.primitive] if is_threefry and not jax.debug_key_reuse.value else None
 
 
 def _substitute(equation: core.JaxprEqn) -> core.JaxprEqn:

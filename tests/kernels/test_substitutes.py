@@ -18,7 +18,7 @@ def test_powers_are_right_to_rounding():
     x[:2048], y[:2048] = generator.uniform(0, 10, 2048), generator.uniform(-4, 4, 2048)
     x, y = x.astype(np.float32), y.astype(np.float32)
     np.testing.assert_allclose(power(x, y), x.astype(float) ** y.astype(float), rtol=5 * np.finfo(np.float32).eps)
-    assert "power" not in power.lower(x, y).as_text().replace("jit_", "").replace("@power", "").replace("@_power", "")
+    assert "stablehlo.power" not in power.lower(x, y).as_text()
 
 
 def test_powers_keep_their_special_cases_and_derivatives():
@@ -38,3 +38,4 @@ def test_a_simulator_draws_the_very_numbers_of_jax(generator):
 
     numbers = jnp.arange(32)
     np.testing.assert_array_equal(jax.jit(each(draws))(numbers), jax.vmap(draws, out_axes=-1)(numbers))
+    assert jax.export.export(jax.jit(each(draws)), platforms=["tpu"])(numbers).out_avals[0].shape == (3, 2, 5, 32)
