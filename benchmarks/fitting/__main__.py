@@ -26,7 +26,7 @@ def work(library: str, task: str, **job: Any) -> Any:
 
 
 def log_likelihood(params: dict[str, float]) -> float:
-    """From 2^19 particles in all, which leave an error of about 0.15."""
+    """From 2^19 particles in all, which leave an error of about 0.3."""
     model, counts = jaxpf.models.flu(**params), jaxpf.data.flu()
 
     def one(seed: int) -> float:

@@ -138,10 +138,8 @@ def _log_density(now: StepContext, law: Any) -> jax.Array:
     if not isinstance(law, MultivariateNormal):
         return laws.observed_log_density(law, value, observed)
     centre, covariance = law._marginal(value, observed)._arguments()
-    factors = factorise(covariance)
-    return (
-        -squared_length(matvec(factors.whitener, elementwise(jnp.subtract, value, centre))) / 2 - factors.log_normaliser
-    )
+    factors, gap = factorise(covariance), elementwise(jnp.subtract, value, centre)
+    return -squared_length(matvec(factors.whitener, gap)) / 2 - factors.log_normaliser
 
 
 def _expanded(target: Target, z: jax.Array) -> tuple[jax.Array, Matrix, Matrix, Matrix]:
@@ -192,10 +190,9 @@ def _search(target: Target, size: int) -> tuple[Matrix, Matrix, Matrix]:
         return largest_in_batch(~held.done & (held.turns < _MOST_STEPS))
 
     zeros, unit = jnp.zeros(size), matrices.as_tree(matrices.identity(size, small))
-    start = apart(
-        _Search(jnp.array(-jnp.inf, zeros.dtype), zeros, zeros, [unit, unit], jnp.array(False), jnp.int32(0)), 0
-    )
-    end = together(loop_while(unfinished, unfinished, newton, on_each_device(start, target(zeros)), _MOST_STEPS))
+    first = _Search(jnp.array(-jnp.inf, zeros.dtype), zeros, zeros, [unit, unit], jnp.array(False), jnp.int32(0))
+    start = on_each_device(apart(first, 0), target(zeros))
+    end = together(loop_while(unfinished, unfinished, newton, start, _MOST_STEPS))
     mode = elementwise(lambda z, step: z + jnp.where(end.done, step, 0), end.z, end.step)
     return as_matrix(mode, small), *map(matrices.from_tree, end.roots)
 

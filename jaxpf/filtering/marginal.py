@@ -75,7 +75,8 @@ class LinearPart:
     def _pick(self, state: Any, linear: bool = True) -> list[Any]:
         return [leaf for leaf, flag in zip(jax.tree.leaves(state), self._flags, strict=True) if flag == linear]
 
-    def _vector(self, state: Any) -> jax.Array:
+    def vector(self, state: Any) -> jax.Array:
+        """The values of the linear part."""
         return ravel_pytree(self._pick(state))[0]
 
     def with_vector(self, state: Any, vector: jax.Array) -> Any:
@@ -106,7 +107,7 @@ class LinearPart:
         spread = matrices.factorise(self._covariance(belief), 0.0)[0] @ as_matrix(
             noise.normal((self.size,)), self._small
         )
-        return self.with_vector(belief.state, self._vector(belief.state) + as_vector(spread))
+        return self.with_vector(belief.state, self.vector(belief.state) + as_vector(spread))
 
     def predict(self, law_of: LawOf, before: Belief | None, draw_part: DrawPart, noise: Noise) -> tuple[Belief, Any]:
         """Draw the rest of the next state, or of the first, and take Kalman's step for the linear part."""
@@ -134,10 +135,10 @@ class LinearPart:
 
         def vector_and_state(vector: jax.Array) -> tuple[jax.Array, Any]:
             state, term = advance(vector, carried, draw_part, noise)
-            return self._vector(state), (state, term)
+            return self.vector(state), (state, term)
 
         point = jnp.concatenate(
-            [jnp.zeros(0) if before is None else self._vector(old), jnp.zeros(sum(carried.values()))]
+            [jnp.zeros(0) if before is None else self.vector(old), jnp.zeros(sum(carried.values()))]
         )
         _, slopes, (state, term) = matrices.linearised(vector_and_state, point, self._small)
         covariance = slopes[:, known:] @ slopes[:, known:].T + as_matrix(jnp.zeros(()), self._small)
@@ -155,7 +156,7 @@ class LinearPart:
             raise self._refusal("the observation is no dist.Normal or dist.MultivariateNormal")
         if found[0] == Degree.OTHER or found[1] != Degree.CONSTANT:
             raise self._refusal("the observation's mean is not linear in it, or its spread depends on it")
-        centre, slopes, spread = matrices.linearised(moments, self._vector(belief.state), self._small)
+        centre, slopes, spread = matrices.linearised(moments, self.vector(belief.state), self._small)
         noise = as_matrix(spread, self._small)
         return centre, slopes, noise if spread.ndim == 2 else matrices.identity(len(noise), self._small) * noise * noise
 
@@ -176,7 +177,7 @@ class LinearPart:
         whitened, gain = inverse @ gap, (inverse @ cross).T @ inverse
         rest = matrices.identity(self.size, small) - gain @ slopes
         after = rest @ before @ rest.T + gain @ noise @ gain.T  # Joseph's form keeps its digits under a wide prior
-        mean = as_vector(as_matrix(self._vector(belief.state), small) + gain @ gap)
+        mean = as_vector(as_matrix(self.vector(belief.state), small) + gain @ gap)
 
         # A coordinate with no variance, as one that is missing has here, must be just what the others imply.
         varies = elementwise(lambda entry: entry != 0, as_vector(root.diagonal()))

@@ -66,10 +66,11 @@ def _spatial_order(cloud: Cloud) -> jax.Array:
 def _tilted(now: StepContext, cloud: Cloud) -> tuple[Cloud, jax.Array]:
     """The cloud weighted by the lookahead too, and the lookahead. One that is of no use is left out."""
     lookahead: Any = now.spec.options.lookahead
-    derived = lookahead == "laplace"
-    guide = each(lambda x: laplace.lookahead(now, x) if derived else lookahead(now.params, x, now.y, now.step))(
-        cloud.particles
-    )
+
+    def look(x: Any) -> jax.Array:
+        return laplace.lookahead(now, x) if lookahead == "laplace" else lookahead(now.params, x, now.y, now.step)
+
+    guide = each(look)(cloud.particles)
     guide = lax.stop_gradient(guide).reshape(-1, cloud.capacity).sum(0)
     guide = jnp.where(jnp.isnan(guide) | (guide == jnp.inf) | jnp.isnan(now.y).any(), 0, guide)
     guide = jnp.where((cloud.log_normalised + guide).max() > -jnp.inf, guide, 0)

@@ -75,21 +75,18 @@ def whole_states(spec: FilterSpec, shapes: Shapes, cloud: Cloud, stream: Stream)
 def summarise(now: StepContext, cloud: Cloud) -> dict[str, Any]:
     """Every summary that the options allow. The compiler drops those that nothing reads."""
     spec, options, beliefs = now.spec, now.spec.options, cloud.particles
-    particles, cloud = (
-        whole_states(spec, now.shapes, cloud, now.streams.assess.fork(4)),
-        cloud.with_particles(state_of(beliefs)),
-    )
+    particles = whole_states(spec, now.shapes, cloud, now.streams.assess.fork(4))
+    cloud = cloud.with_particles(state_of(beliefs))
     mean, variance = moments(cloud, cloud.particles)
     if spec.model.circular:
         mean, variance, cloud = _round_the_circle(spec.model.circular, cloud, mean)
-    found = distinct_values(cloud, variance) if options.quasi else diversity(cloud, variance)
-    summary = {"mean": mean, "ess": cloud.ess, "diversity": found, "inheritance": inheritance(cloud)}
-    if options.marginalise:
-        within = moments(cloud, each(now.linear_part.variances)(beliefs))[0]
-        variance = jax.tree.map(
-            jnp.add, variance, now.linear_part.with_vector(jax.tree.map(jnp.zeros_like, variance), within)
-        )
-    summary["variance"] = variance
+    of_draws = variance
+    if options.marginalise:  # Kalman's means may rightly be alike, and its variances add to theirs
+        part, within = now.linear_part, moments(cloud, each(now.linear_part.variances)(beliefs))[0]
+        of_draws = part.with_vector(variance, jnp.zeros_like(within))
+        variance = part.with_vector(variance, part.vector(variance) + within)
+    summary = {"mean": mean, "variance": variance, "ess": cloud.ess, "inheritance": inheritance(cloud)}
+    summary["diversity"] = (distinct_values if options.quasi else diversity)(cloud, of_draws)
     if options.expectation is not None:
         values = each(lambda x: jax.tree.map(jnp.asarray, options.expectation(x)))(particles)  # type: ignore[misc]
         summary["expectation"] = moments(cloud, values)[0]

@@ -21,10 +21,12 @@ _MOST_TRIED = 8  # arrays of the state
 def _serves(spec: FilterSpec, shapes: Shapes, data: Data, **options: Any) -> bool:
     """Whether the filter can be traced with these options."""
     spec = spec.with_options(**options, capacities=(16,))
+
+    def first_step(spec: FilterSpec, data: Data) -> Any:
+        return advance(spec, shapes, start(spec, shapes, jnp.zeros(2, jnp.uint32)), data)
+
     try:
-        jax.eval_shape(
-            lambda spec, data: advance(spec, shapes, start(spec, shapes, jnp.zeros(2, jnp.uint32)), data), spec, data
-        )
+        jax.eval_shape(first_step, spec, data)
     except (ValueError, TypeError, NotImplementedError):
         return False
     return True

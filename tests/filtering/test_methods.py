@@ -186,6 +186,19 @@ def test_marginalising_matches_an_enumeration(quasi):
 
 
 @pytest.mark.slow
+def test_a_frozen_coordinate_is_seen_under_quasi_and_kalman_means_are_not_taken_for_one():
+    ys = np.asarray(jaxpf.simulate(key(0), SWITCHING, 200)[1])
+    result = jaxpf.run(key(1), SWITCHING, ys, control.Fixed(512), marginalise="level", **QUASI)
+    assert result.diversity.min() == 512 and "frozen" not in result.verdict.reason
+    constant = jaxpf.Model(
+        lambda p: {"x": dist.Normal(), "c": dist.Normal()},
+        lambda p, x, step: {"x": dist.Normal(0.9 * x["x"] + 0.1 * x["c"], 0.7), "c": dist.Dirac(x["c"])},
+        lambda p, x, step: dist.Normal(x["x"], 1.0),
+    )
+    assert "frozen" in jaxpf.run(key(1), constant, linear_data(500), control.Fixed(64), **QUASI).verdict.reason
+
+
+@pytest.mark.slow
 def test_a_marginalised_filter_is_saved_and_forecasts(tmp_path):
     state, like = (jaxpf.init(key(seed), SWITCHING, 4096, marginalise="level") for seed in (0, 1))
     for y in SHORT:
