@@ -21,10 +21,10 @@ def power(x: jax.Array, y: jax.Array) -> jax.Array:
     size = jnp.abs(x)
     twos, log_rest = split_log(size)
     coarse = lax.bitcast_convert_type(lax.bitcast_convert_type(y, jnp.int32) & -4096, y.dtype)
-    exact, rest = coarse * twos, (y - coarse) * twos + y * (log_rest * (1 / math.log(2)))
-    whole = jnp.rint(exact + rest)
+    whole = jnp.rint(y * (twos + log_rest))
+    fraction = coarse * twos - whole + (y - coarse) * twos + y * log_rest  # only the last product is rounded
     half = whole.astype(jnp.int32) >> 1  # in two factors, since the whole power of 2 may not be a float
-    value = polynomial((exact - whole) + rest, _EXP2) * _two_to(half) * _two_to(whole.astype(jnp.int32) - half)
+    value = polynomial(fraction, _EXP2) * _two_to(half) * _two_to(whole.astype(jnp.int32) - half)
 
     ordinary = (jnp.abs(whole) < _OUT_OF_RANGE) & (size > 0) & (size < jnp.inf)
     value = jnp.where(ordinary, value, jnp.where((size > 1) == (y > 0), jnp.inf, 0))

@@ -112,8 +112,8 @@ def _draw_at(key: jax.Array, tick: Any, index: Any, row: Any, *, path: int, draw
 _at = with_cpu_form(materialised(_draw_at))(_draw_at)
 
 
-def _outline(*address: jax.Array, rows: int, size: int, **_: Any) -> jax.Array:
-    return jnp.broadcast_to(jnp.stack(address).sum().astype(jnp.float32), (rows, size))
+def _outline(key0: jax.Array, key1: jax.Array, tick: jax.Array, *, rows: int, size: int, **_: Any) -> jax.Array:
+    return jnp.broadcast_to((key0 + key1 + tick).astype(jnp.float32), (rows, size))
 
 
 @with_cpu_form(cpu.paired_draws, outline=_outline)

@@ -52,7 +52,7 @@ def box_muller(a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Two float32 normal numbers from two words. 31 bits set the radius, so the tails reach 6.66 deviations."""
     # A CPU vectorises the whole of a loop over pairs of words only if it reads both, so b lends a bit.
     twos, log_rest = split_log((_as_float((a >> 1) ^ (b & 1)) + 0.5) * 2.0**-31)
-    radius = jnp.sqrt(-2 * (twos * math.log(2) + log_rest))
+    radius = jnp.sqrt(-2 * math.log(2) * (twos + log_rest))
     radius = lax.bitcast_convert_type(lax.bitcast_convert_type(radius, jnp.uint32) ^ (a << 31), jnp.float32)
     angle = _as_float(b) * (math.pi * 2.0**-32)  # within a quarter turn of 0; the radius's sign gives the other half
     square = angle * angle  # all three series are cut off below float32 rounding
@@ -67,13 +67,14 @@ def _series(x: jax.Array, coefficients: list[float]) -> Any:
 
 
 def split_log(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The power of 2 that is nearest to a positive, normal float32, and the log of the factor that is left.
+    """The power of 2 that is nearest to a positive, normal float32, and the binary log of the factor that is left.
 
-    ``jnp.log`` spends half of its time on the other cases.
+    ``jnp.log`` spends half of its time on the other cases. Never add two products of these: compilers fuse one of them
+    into the sum, and not always the same one.
     """
     bits = lax.bitcast_convert_type(x, jnp.int32)
     exponent = (bits - np.float32(0.5**0.5).view(np.int32)) >> 23
     near_one = lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32)
     ratio = (near_one - 1) / (near_one + 1)
-    series = _series(ratio * ratio, [2 / (2 * order + 1) for order in range(5)])
+    series = _series(ratio * ratio, [2 / math.log(2) / (2 * order + 1) for order in range(5)])
     return exponent.astype(x.dtype), ratio * series

@@ -78,3 +78,13 @@ def test_a_state_that_was_kept_stays_valid_and_can_enter_a_scan():
     assert jaxpf.step(states[1], YS[1])[0].log_likelihood == states[2].log_likelihood
     scanned, _ = jax.lax.scan(jaxpf.step, states[1], YS[1:6])
     assert scanned.log_likelihood == pytest.approx(float(states[-1].log_likelihood), rel=1e-5)
+
+
+@pytest.mark.slow
+def test_one_kernel_and_the_ordinary_form_draw_the_same_particles():
+    model = GROWTH.replace(transition=lambda p, x, step: jaxpf.distributions.Normal(abs(x) ** p["phi"], 1.0))
+
+    def particles(key):
+        return jaxpf.run(key, model, YS[:5], 4096, history=True).history.particles
+
+    np.testing.assert_array_equal(particles(key(0)), jax.jit(particles)(key(0)))
