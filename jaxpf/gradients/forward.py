@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxpf.gradients.primitives import is_real
 
-FEW = 6
+FEW = 4
 """The most numbers to differentiate by in this way."""
 
 

@@ -82,7 +82,8 @@ def _ladder_for(specs: list[FilterSpec], total_steps: int, in_turn: bool) -> tup
     if 4 * start >= maximum:
         return ladder(lowest, maximum, ratio=4, floor=64)
     # Counts stay near where they start, and few steps have many more.
-    near = [round_up(rung) for rung in (start // 2, start, 4 * start, 16 * start) if max(lowest, 64) <= rung < maximum]
+    wanted = start // 2, start, 2 * start, 4 * start, 16 * start
+    near = [round_up(rung) for rung in wanted if max(lowest, 64) <= rung < maximum]
     return tuple(sorted({*near, *ladder(lowest, maximum, ratio=8, floor=64 * start)}))
 
 
