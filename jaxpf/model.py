@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
+
 from jaxpf.records import Record, static
 
 
@@ -17,6 +19,11 @@ class Step(NamedTuple):
     """The time since the previous state."""
     inputs: Any
     """This step's covariates, or None."""
+
+
+def leaf_names(tree: Any) -> list[str]:
+    """The path of each array of a state or of params, such as "pose.velocity"."""
+    return [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in jax.tree.leaves_with_path(tree)]
 
 
 def part_names(given: Any) -> tuple[str, ...]:

@@ -54,6 +54,10 @@ class Health(NamedTuple):
         return np.minimum(self.ess, self.diversity)
 
     @property
+    def _own_variances(self) -> np.ndarray:
+        return np.maximum(1 / self.ess - 1 / self.counts, 0)
+
+    @property
     def _carry_over(self) -> np.ndarray:
         """After uneven weights, neighbours are siblings, whose diversity shows how soon noise wipes out the past."""
         shown = np.isfinite(self.diversity[1:]) & (self.ess < _MOSTLY_SIBLINGS * self.counts)[:-1]
@@ -62,18 +66,15 @@ class Health(NamedTuple):
     @property
     def log_likelihood_variance(self) -> float:
         """Each step adds the variance of its mean weight, and the later ones inherit some of its error."""
-        own = np.maximum(1 / self.ess - 1 / self.counts, 0)
+        own = self._own_variances
         inherited = max(own[:-1] @ (self._carry_over * self.inheritance[1:]), 0)
         return float(own.sum() + inherited + (_RESAMPLING / self.counts).sum())
 
     @property
     def step_variances(self) -> np.ndarray:
         """The same step by step, which is noisier."""
-        own, inherited = (
-            np.maximum(1 / self.ess - 1 / self.counts, 0),
-            np.append(np.maximum(self.inheritance[1:], 0), 0),
-        )
-        return own + np.append(self._carry_over, 0) * inherited / self.ess + _RESAMPLING / self.counts
+        inherited = np.append(np.maximum(self.inheritance[1:], 0), 0)
+        return self._own_variances + np.append(self._carry_over, 0) * inherited / self.ess + _RESAMPLING / self.counts
 
     @property
     def log_likelihood_error(self) -> float:

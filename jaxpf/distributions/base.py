@@ -24,7 +24,7 @@ class Composite(Distribution):
         raise NotImplementedError
 
     def _draw(self, noise: Noise) -> Any:
-        return self._assemble(lambda part, noise: (draw(part, noise), 0.0), noise)[0]
+        return self._assemble(plain_draw, noise)[0]
 
 
 class Joint(Composite):
@@ -68,6 +68,11 @@ def draw(law: Any, noise: Noise) -> Any:
         return law._draw(noise)
     by_name = "seed" in inspect.signature(law.sample).parameters
     return jax.tree.map(jnp.asarray, law.sample(seed=noise.key()) if by_name else law.sample(noise.key()))
+
+
+def plain_draw(law: Any, noise: Noise) -> tuple[Any, Any]:
+    """A draw, with no number to go with it."""
+    return draw(law, noise), 0.0
 
 
 def log_density(law: Any, value: Any) -> jax.Array:

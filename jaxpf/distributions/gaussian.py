@@ -9,14 +9,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxpf.distributions.base import Composite, DrawPart, as_law, draw
+from jaxpf.distributions.base import Composite, DrawPart, as_law, draw, plain_draw
 from jaxpf.distributions.composite import Dirac
 from jaxpf.distributions.continuous import Normal
 from jaxpf.distributions.foreign import by_coordinate, twin
 from jaxpf.distributions.multivariate import MultivariateNormal
 from jaxpf.distributions.positive import LogNormal
 from jaxpf.distributions.substeps import Substeps
-from jaxpf.kernels.noise import KeyNoise, Noise, Shape
+from jaxpf.kernels.noise import Noise, Shape, any_noise
 from jaxpf.kernels.vectors import is_short
 
 
@@ -28,16 +28,6 @@ class _Given:
 
     def normal(self, shape: Shape, turn: Any = 0) -> jax.Array:
         return self.values.reshape(shape)
-
-
-def any_noise() -> Noise:
-    """For draws that are traced and never made."""
-    return KeyNoise(jax.random.key(0, impl="threefry2x32"))
-
-
-def plain_draw(law: Any, noise: Noise) -> tuple[Any, Any]:
-    """A draw, with no number to go with it."""
-    return draw(law, noise), 0.0
 
 
 def _by_parts(law: Any, noise: Noise, gaussian: Callable[[int, Any, Noise], Any], other: DrawPart) -> tuple[Any, Any]:

@@ -11,7 +11,7 @@ from jaxpf import checks
 from jaxpf.distributions.base import Composite, DrawPart, draw
 from jaxpf.distributions.elementary import real
 from jaxpf.distributions.invalid import all_only_if, any_undefined, cast
-from jaxpf.kernels.noise import KeyNoise, Noise
+from jaxpf.kernels.noise import Noise, any_noise
 from jaxpf.kernels.vectors import elementwise, repeat
 from jaxpf.records import static
 
@@ -96,7 +96,7 @@ class Substeps(Composite):
         """``start`` in the types and shapes that the turns give it, so that a plain 0 can start any accumulator."""
 
         def one_turn(x: Any) -> Any:
-            return draw(self.advance(x, jnp.zeros((), int)), KeyNoise(jax.random.key(0, impl="threefry2x32")))
+            return draw(self.advance(x, jnp.zeros((), int)), any_noise())
 
         start = jax.tree.map(jnp.asarray, self.start)
         for _ in range(len(jax.tree.leaves(start)) + 1):  # a float can take a turn to reach each leaf

@@ -11,7 +11,7 @@ from jaxpf.distributions import laws
 from jaxpf.distributions.base import Composite
 from jaxpf.filtering.data import Data
 from jaxpf.filtering.shapes import as_state, probe
-from jaxpf.kernels.noise import KeyNoise, Noise
+from jaxpf.kernels.noise import Noise, any_noise
 from jaxpf.model import Model
 
 
@@ -70,7 +70,7 @@ def _draw_and_count_losses(law: Any, noise: Noise) -> tuple[Any, Any]:
 @jax.jit
 @contexts.tracing()
 def _loses_noise(model: Model, data: Data, state: Any) -> jax.Array:
-    noise, (_, step) = KeyNoise(jax.random.key(0, impl="threefry2x32")), data.at(jnp.int32(0))
+    noise, (_, step) = any_noise(), data.at(jnp.int32(0))
     shapes = probe(model, data)
     x = as_state(shapes, laws.draw(model.initial(model.params), noise.fork(0)) if state is None else state)
     _, in_transition = _draw_and_count_losses(model.transition(model.params, x, step), noise.fork(1))

@@ -12,7 +12,7 @@ from jaxpf.entry.values import holds_dates
 from jaxpf.filtering.data import Data
 from jaxpf.filtering.shapes import probe
 from jaxpf.gradients.jumps import UNMARKED, marker
-from jaxpf.kernels.noise import KeyNoise
+from jaxpf.kernels.noise import any_noise
 from jaxpf.model import Model, Step
 from jaxpf.results.labels import labels_of
 
@@ -145,7 +145,7 @@ def _read_of_step(model: Model, data: Data) -> set[str]:
     shapes = probe(model, data)
 
     def draws(params: Any, x: Any, step: Step) -> Any:
-        noise = KeyNoise(jax.random.key(0, impl="threefry2x32"))
+        noise = any_noise()
         functions = model.transition, model.observation
         return [laws.draw(function(params, x, step), noise.fork(place)) for place, function in enumerate(functions)]
 

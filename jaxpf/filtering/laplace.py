@@ -13,14 +13,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxpf.distributions import MultivariateNormal, laws
-from jaxpf.distributions.base import Composite, DrawPart
+from jaxpf.distributions.base import Composite, DrawPart, plain_draw
 from jaxpf.distributions.gaussian import (
-    any_noise,
     centre_and_spread,
     draw_given,
     gaussian_sizes,
     has_other_noise,
-    plain_draw,
 )
 from jaxpf.filtering.context import StepContext
 from jaxpf.filtering.linearity import Degree, degrees
@@ -30,7 +28,7 @@ from jaxpf.kernels.covariance import factorise
 from jaxpf.kernels.dispatch import computed_once
 from jaxpf.kernels.lockstep import largest_in_batch, loop_while, on_each_device
 from jaxpf.kernels.matrices import Matrix, as_matrix, as_vector, log_diagonal, squared_length
-from jaxpf.kernels.noise import Noise
+from jaxpf.kernels.noise import Noise, any_noise
 from jaxpf.kernels.particles import select
 from jaxpf.kernels.vectors import apart, elementwise, matvec, together
 from jaxpf.records import static

@@ -13,15 +13,16 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxpf.distributions import Normal
-from jaxpf.distributions.base import DrawPart
-from jaxpf.distributions.gaussian import any_noise, centre_and_spread, draw_given, gaussian_sizes, plain_draw
+from jaxpf.distributions.base import DrawPart, plain_draw
+from jaxpf.distributions.gaussian import centre_and_spread, draw_given, gaussian_sizes
 from jaxpf.filtering.linearity import Degree, degrees, highest
 from jaxpf.filtering.shapes import Shapes, as_state
 from jaxpf.kernels import matrices
 from jaxpf.kernels.masses import LOG_ROOT_TAU
 from jaxpf.kernels.matrices import Matrix, as_matrix, as_vector
-from jaxpf.kernels.noise import Noise
+from jaxpf.kernels.noise import Noise, any_noise
 from jaxpf.kernels.vectors import elementwise, total
+from jaxpf.model import leaf_names
 
 LawOf = Callable[[Any], Any]
 """From a state to a law."""
@@ -40,11 +41,6 @@ class Belief(NamedTuple):
 def state_of(particle: Any) -> Any:
     """The state of a particle of any filter, or of many."""
     return particle.state if isinstance(particle, Belief) else particle
-
-
-def leaf_names(state: Any) -> list[str]:
-    """The path of each of the state's arrays, such as "pose.velocity"."""
-    return [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in jax.tree.leaves_with_path(state)]
 
 
 class LinearPart:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxpf import contexts
 from jaxpf.distributions import MultivariateNormal, laws
 from jaxpf.filtering.data import Data
-from jaxpf.kernels.noise import KeyNoise
+from jaxpf.kernels.noise import any_noise
 from jaxpf.model import Model
 
 
@@ -42,7 +42,7 @@ def probe(model: Model, data: Data) -> Shapes:
     found: dict[str, Any] = {}
 
     def one_step(params: Any, data: Data) -> None:
-        noise = KeyNoise(jax.random.key(0, impl="threefry2x32"))
+        noise = any_noise()
         _, step = data.at(jnp.int32(0))
         first = laws.draw(model.initial(params), noise.fork(0))
         state = laws.draw(model.transition(params, first, step), noise.fork(1))

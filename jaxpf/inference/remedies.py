@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpf.filtering.data import Data
-from jaxpf.filtering.marginal import leaf_names
 from jaxpf.filtering.shapes import Shapes
 from jaxpf.filtering.spec import FilterSpec
 from jaxpf.filtering.state import advance, start
+from jaxpf.model import leaf_names
 from jaxpf.results.result import Result
 
 _UNEVEN = 3.0  # the mean of count / ESS from which the weights are the trouble

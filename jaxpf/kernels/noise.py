@@ -61,6 +61,11 @@ class KeyNoise:
         return self.source if isinstance(turn, int) and turn == 0 else jax.random.fold_in(self.source, turn)
 
 
+def any_noise() -> Noise:
+    """For a trial of a model, in which the numbers drawn do not matter."""
+    return KeyNoise(jax.random.key(0, impl="threefry2x32"))
+
+
 @dataclasses.dataclass(frozen=True)
 class PathNoise:
     """The noise of one simulated path. It has no loops, so that a whole simulation can compile to one kernel."""

@@ -1,7 +1,6 @@
 """Put particles in an order in which neighbours are close: that of buckets along a Hilbert curve."""
 
 import functools
-import operator
 
 import jax
 import jax.numpy as jnp
@@ -44,5 +43,5 @@ def _hilbert(units: list[jax.Array]) -> jax.Array:
             axes[number] ^= exchanged
             axes[0] ^= exchanged ^ (bit * lower)
     code = computed_once(code)
-    rank = functools.reduce(lambda gray, shift: operator.xor(gray, gray >> shift), (1, 2, 4, 8, 16), code)
+    rank = functools.reduce(lambda gray, shift: gray ^ (gray >> shift), (1, 2, 4, 8, 16), code)
     return (rank.astype(units[0].dtype) + 0.5) * 2.0 ** -(bits * len(units))

@@ -12,7 +12,7 @@ import numpy as np
 from jaxpf.control import Controller, Fixed
 from jaxpf.entry.arguments import configure
 from jaxpf.filtering.spec import FilterSpec
-from jaxpf.model import Model
+from jaxpf.model import Model, leaf_names
 from jaxpf.results.names import PER_RUN, PER_STEP
 
 _OPTIONS = ("resampling", "ess_threshold")
@@ -48,14 +48,9 @@ def checked_axes(grid: Mapping[str, Any] | None) -> dict[str, tuple[list[Any], l
     return axes
 
 
-def _parameter_names(model: Model) -> list[str]:
-    paths = [path for path, _ in jax.tree.leaves_with_path(model.params)]
-    return [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
-
-
 def _with_parameter(model: Model, name: str, value: Any) -> Model:
     leaves, form = jax.tree.flatten(model.params)
-    place = _parameter_names(model).index(name)
+    place = leaf_names(model.params).index(name)
     leaves[place] = np.asarray(value, np.result_type(np.asarray(leaves[place]), np.asarray(value)))
     return model.replace(params=jax.tree.unflatten(form, leaves))
 
@@ -66,7 +61,7 @@ def _cell(model: Model, particles: Any, point: dict[str, Any], options: dict[str
         keeps_assessing = isinstance(particles, Fixed) and not isinstance(chosen, Controller)
         particles = particles.replace(count=chosen) if keeps_assessing else chosen
     settings = [field.name for field in dataclasses.fields(particles)] if isinstance(particles, Controller) else []  # type: ignore[arg-type]
-    parameters, changes, options = _parameter_names(model), {}, dict(options)
+    parameters, changes, options = leaf_names(model.params), {}, dict(options)
     for name, value in point.items():
         parameter, setting = name.removeprefix("params."), name.removeprefix("control.")
         if parameter in parameters and setting in settings:

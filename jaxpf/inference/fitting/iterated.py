@@ -24,7 +24,7 @@ from jaxpf.gradients.jumps import UNMARKED, marker
 from jaxpf.inference.batches import Batched
 from jaxpf.inference.fitting.coordinates import named
 from jaxpf.inference.fitting.problem import Problem
-from jaxpf.kernels.noise import KeyNoise, Noise
+from jaxpf.kernels.noise import Noise, any_noise
 from jaxpf.kernels.particles import take
 from jaxpf.kernels.random import key_words, real_dtype
 from jaxpf.kernels.resampling import draw_ancestors
@@ -104,7 +104,7 @@ def _reach(problem: Problem) -> _Reach:
     params, model = series.spec.model.params, series.spec.model
 
     def later_draws(params: Any, x: Any) -> Any:
-        (spec, data), noise = series.series(params, 0), KeyNoise(jax.random.key(0, impl="threefry2x32"))
+        (spec, data), noise = series.series(params, 0), any_noise()
         _, step = data.at(jnp.int32(0))
         functions = enumerate((model.transition, model.observation))
         return [laws.draw(function(spec.model.params, x, step), noise.fork(place)) for place, function in functions]
