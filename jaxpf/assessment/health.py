@@ -8,6 +8,7 @@ import numpy as np
 _CARRY_OVER = 3.0  # what an error in a cloud does to all later steps, over what it does to the next
 _RESAMPLING = 0.3  # the variance that even weights leave, times the count
 _MOSTLY_SIBLINGS = 0.1  # an effective sample size, as a share of the count
+_MOST_GROWTH = 4.0  # of an imbalance, from 32 parts to 8
 _MOST_VARIANCE = 3.5  # of the log-likelihood, which is then more than 5 off in 4 runs of 100
 _COLLAPSED = 1.5  # an effective sample size
 _FEW_VALUES, _LASTING = 20.0, 5  # a diversity, and the steps for which it must stay below that
@@ -47,6 +48,7 @@ class Health(NamedTuple):
     inheritance: np.ndarray
     frozen_at: int | None
     """The first row at which a coordinate had too few values left, with no noise to renew them."""
+    imbalance: np.ndarray | None = None
 
     @property
     def worth(self) -> np.ndarray:
@@ -65,10 +67,18 @@ class Health(NamedTuple):
 
     @property
     def log_likelihood_variance(self) -> float:
-        """Each step adds the variance of its mean weight, and the later ones inherit some of its error."""
+        """Each step adds the variance of its mean weight, and the later ones inherit some of its error.
+
+        Siblings show what is inherited from the step before, and the parts of a cloud what comes from further back.
+        """
         own = self._own_variances
         inherited = max(own[:-1] @ (self._carry_over * self.inheritance[1:]), 0)
-        return float(own.sum() + inherited + (_RESAMPLING / self.counts).sum())
+        if self.imbalance is None:
+            return float(own.sum() + inherited + (_RESAMPLING / self.counts).sum())
+        # What grows from small parts to large ones goes on growing, in families that are too large for either.
+        coarse, fine = self.imbalance.sum(axis=0)
+        growth = np.clip(coarse / fine, 1, _MOST_GROWTH) if fine > 0 else 1
+        return float(max(own.sum() + inherited, coarse * growth**2 + own[-1]))
 
     @property
     def step_variances(self) -> np.ndarray:
@@ -93,8 +103,8 @@ class Health(NamedTuple):
         return np.flatnonzero(self.ess < _COLLAPSED)
 
 
-def health_of(ess: Any, counts: Any, diversity: Any, inheritance: Any, variance: Any) -> Health:
-    """Read a run's records. The last three may be None."""
+def health_of(ess: Any, counts: Any, diversity: Any, inheritance: Any, variance: Any, imbalance: Any = None) -> Health:
+    """Read a run's records. All but the first two may be None."""
     ess = np.maximum(np.nan_to_num(np.asarray(ess, float)), 1)
     counts = np.asarray(counts, float)
     diversity = np.full_like(ess, np.inf) if diversity is None else np.maximum(np.asarray(diversity, float), 1)
@@ -102,7 +112,8 @@ def health_of(ess: Any, counts: Any, diversity: Any, inheritance: Any, variance:
     if variance is not None:
         frozen += _lost_spread(variance, np.minimum(ess, diversity))
     inheritance = np.zeros_like(ess) if inheritance is None else np.asarray(inheritance, float)
-    return Health(counts, ess, diversity, inheritance, int(min(frozen)) if frozen else None)
+    imbalance = None if imbalance is None else np.asarray(imbalance, float)
+    return Health(counts, ess, diversity, inheritance, int(min(frozen)) if frozen else None, imbalance)
 
 
 def _lost_spread(variance: Any, worth: np.ndarray) -> list[int]:

@@ -11,11 +11,12 @@ from jaxpf.control.base import Controller, Evidence, Order
 from jaxpf.control.surprise import SURPRISE, tail_probability
 
 _BASE = 1024  # the least count at accuracy 1
-_PER_UNEVENNESS = 1.5  # base counts for each unit of count / ESS - 1, which is the variance of the weights
+_PER_INHERITANCE = 2.0  # how much of a cloud's error returns in later steps, for each unit of inheritance
 _LEAST_ESS, _LEAST_DIVERSITY = 1 / 32, 1 / 4  # as shares of the base count
-_SPREAD_POWER, _SPREAD_RANGE = 0.3, 8.0
+_SPREAD_POWER, _SPREAD_RANGE = 0.5, 8.0
 _MEMORY = 50  # steps
 _GROWTH, _FIRST_BACK, _FURTHER_BACK = 4, 4, 2
+_MOST_ATTEMPTS, _ESS_PER_SAVING = 12, 2.0  # for repeats
 _SAVINGS, _INCOME, _MOST_SAVINGS = 150.0, 0.5, 800.0  # in steps at the base count
 
 
@@ -24,9 +25,9 @@ class _State(NamedTuple):
     spread: jax.Array
     """The running mean of the log of the filter's variance."""
     efficiency: jax.Array
-    """The running mean of log(ESS / count)."""
+    """The running mean of -log(1 + u), where u / count is what a step adds to the log-likelihood's variance."""
     savings: jax.Array
-    """What may still be wasted on retries that do not help."""
+    """What may still be spent on repeats, and on retries that do not help."""
     spent: jax.Array
     """On the retries of the present step."""
 
@@ -36,13 +37,14 @@ class Auto(Controller, kw_only=True):
 
     The count is 1,024 x ``accuracy`` at least, and ``maximum`` in the first steps. It rises:
 
-    - in proportion to the typical variance of the weights, which is what a step adds to the log-likelihood's;
+    - in proportion to the typical variance of the weights, and to how much of it later steps inherit;
     - after a step that leaves the state more uncertain than usual;
     - when a coordinate of the state has fewer than 256 x ``accuracy`` different values left.
 
     If an observation lies in the outer 1e-4 of its predictive distribution, or the effective sample size falls below
     32 x ``accuracy``, the last four steps are done again with four times the particles, then six steps with sixteen
     times, and so on. A step that stays in the outer 1e-5 is ``unexplained``, and its retries are paid from a budget.
+    Where even ordinary steps need ``maximum``, the same budget buys a hard one up to 12 draws for each slot.
 
     Args:
         accuracy: the dial. Cost is about proportional to it, and Monte Carlo variance to its inverse.
@@ -60,9 +62,10 @@ class Auto(Controller, kw_only=True):
     traced: ClassVar[tuple[str, ...]] = ("accuracy",)
     draws: ClassVar[int] = 15
     window: ClassVar[int] = 50
+    merges_repeats: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        checks.within("accuracy", self.accuracy, 0.01, 1e6)
+        checks.within("accuracy", self.accuracy, 0.002, 1e6)
         if not checks.is_traced(self.accuracy):
             object.__setattr__(self, "accuracy", float(self.accuracy))
         object.__setattr__(self, "maximum", checks.whole("maximum", self.maximum))
@@ -84,34 +87,55 @@ class Auto(Controller, kw_only=True):
         return _State(*map(jnp.asarray, (0.0, 0.0, 0.0, _SAVINGS, 0.0)))
 
     def watch(self, state: _State, evidence: Evidence) -> tuple[_State, Order]:
-        """Retry the step, or accept it and choose the next count."""
+        """Retry the step with more particles, or repeat it at the maximum, or accept it and choose the next count."""
         base, tail = _BASE * self.accuracy, tail_probability(evidence)
-        usual = base * jnp.maximum(1, _PER_UNEVENNESS * jnp.expm1(-state.efficiency))
-        surprised, collapsed = tail < SURPRISE, evidence.ess < _LEAST_ESS * base
+        surprised = tail < SURPRISE
+        troubled = surprised | (evidence.ess < _LEAST_ESS * base)
+        learnt, count = _learn(state, evidence, base, surprised)
+
         larger = jnp.minimum(evidence.count * _GROWTH, self.maximum)
         back = jnp.minimum(_FIRST_BACK + _FURTHER_BACK * evidence.attempt, jnp.minimum(evidence.number, self.depth))
-        spent = state.spent + back * (larger / usual)
+        spent = state.spent + back * (larger / _usual(state, base))
         can_grow = larger > evidence.count
-        retry = (surprised | collapsed) & can_grow & (spent <= state.savings) & self.retries
+        retry = troubled & can_grow & (spent <= state.savings) & self.retries
 
-        # A surprise or a gap says nothing of what is typical. Nor does the first step, which meets the initial law.
-        ordinary = ~surprised & ~jnp.isnan(evidence.observation).all() & (evidence.number > 1)
-        rate = ordinary / jnp.minimum(state.seen + 1, _MEMORY)
-        spread = _log_spread(evidence)
-        efficiency = state.efficiency + rate * (jnp.log(evidence.ess / evidence.count) - state.efficiency)
-        typical = state.spread + rate * (spread - state.spread)
-        factor = jnp.clip(jnp.exp(_SPREAD_POWER * (spread - typical)), 1, _SPREAD_RANGE)
-        for_weights = usual * jnp.where(state.seen > 0, factor, 1)
-        for_diversity = _LEAST_DIVERSITY * base * evidence.count / evidence.diversity
-        # The base times a power of two fills a rung of the ladder, and seldom changes it.
-        count = base * 2 ** jnp.round(jnp.log2(jnp.maximum(for_weights, for_diversity) / base))
-        count = jnp.where(state.seen > 0, count, jnp.maximum(count, evidence.count))
+        # Where ordinary steps need the maximum, a hard one cannot have more slots. It gets more draws for each.
+        starved = ~can_grow & (2 * _usual(learnt, base) >= self.maximum)
+        thin = evidence.ess < _ESS_PER_SAVING * self.accuracy * state.savings  # as savings run low, only the hardest
+        affordable = (state.spent + 1 <= state.savings) & (evidence.attempt + 1 < _MOST_ATTEMPTS)
+        repeat = starved & (troubled | thin) & affordable & self.retries
 
         unexplained = (tail < FAR) & self.retries
         savings = jnp.minimum(state.savings + _INCOME - state.spent * unexplained, _MOST_SAVINGS)
-        accepted = _State(state.seen + ordinary, typical, efficiency, savings, jnp.zeros_like(spent))
-        state = jax.tree.map(lambda a, b: jnp.where(retry, a, b), state._replace(spent=spent), accepted)
-        return state, Order(jnp.where(retry, larger, count), back * retry, unexplained)
+        accepted = learnt._replace(savings=savings, spent=jnp.zeros_like(spent))
+        taken_back = state._replace(savings=state.savings - repeat, spent=jnp.where(retry, spent, state.spent))
+        again = retry | repeat
+        state = jax.tree.map(lambda a, b: jnp.where(again, a, b), taken_back, accepted)
+        return state, Order(jnp.where(again, larger, count), back * retry + repeat, unexplained)
+
+
+def _usual(state: _State, base: Any) -> jax.Array:
+    """The count for a typical step."""
+    return base * jnp.maximum(1, jnp.expm1(-state.efficiency))
+
+
+def _learn(state: _State, evidence: Evidence, base: Any, surprised: jax.Array) -> tuple[_State, jax.Array]:
+    """The running means, and the next count, if this step is accepted."""
+    # A surprise or a gap says nothing of what is typical. Nor does the first step, which meets the initial law.
+    ordinary = ~surprised & ~jnp.isnan(evidence.observation).all() & (evidence.number > 1)
+    rate, spread = ordinary / jnp.minimum(state.seen + 1, _MEMORY), _log_spread(evidence)
+    unevenness = (evidence.count / evidence.ess - 1) * (1 + _PER_INHERITANCE * jnp.maximum(evidence.inheritance, 0))
+    learnt = state._replace(
+        seen=state.seen + ordinary,
+        spread=state.spread + rate * (spread - state.spread),
+        efficiency=state.efficiency + rate * (-jnp.log1p(unevenness) - state.efficiency),
+    )
+    factor = jnp.clip(jnp.exp(_SPREAD_POWER * (spread - learnt.spread)), 1, _SPREAD_RANGE)
+    for_weights = _usual(state, base) * jnp.where(state.seen > 0, factor, 1)
+    for_diversity = _LEAST_DIVERSITY * base * evidence.count / evidence.diversity
+    # The base times a power of two fills a rung of the ladder, and seldom changes it.
+    count = base * 2 ** jnp.round(jnp.log2(jnp.maximum(for_weights, for_diversity) / base))
+    return learnt, jnp.where(state.seen > 0, count, jnp.maximum(count, evidence.count))
 
 
 def _log_spread(evidence: Evidence) -> jax.Array:

@@ -60,6 +60,8 @@ class Evidence(NamedTuple):
     """The estimated Monte Carlo standard error of the mean, if the controller sets ``uses_ancestry``."""
     diversity: Any = None
     """About how many different values the least varied coordinate of the state has."""
+    inheritance: Any = None
+    """The part of the weights' relative variance that is due to the step before. It is noisy, and can be negative."""
 
 
 class Order(NamedTuple):
@@ -90,6 +92,8 @@ class Controller(Record):
     uses_ancestry: ClassVar[bool] = False
     discards_trials: ClassVar[bool] = False
     """True if it settles before each attempt whether that one will count. Then going back one step causes no bias."""
+    merges_repeats: ClassVar[bool] = False
+    """True if going back one step at ``maximum`` adds the new attempt's draws to the last one's, and loses none."""
 
     @classmethod
     def _is_static(cls, field: dataclasses.Field[Any]) -> bool:

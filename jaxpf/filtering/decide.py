@@ -39,6 +39,7 @@ def decide(
         variance=summary["variance"],
         mean_error=summary.get("mean_error"),
         diversity=summary["diversity"],
+        inheritance=summary["inheritance"],
     )
     new, order = controller.watch(control, evidence)
     count = _bounded(order.count, controller.minimum, controller.maximum, now.count)

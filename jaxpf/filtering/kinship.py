@@ -9,7 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpf.filtering.cloud import Cloud
-from jaxpf.kernels.particles import take
+from jaxpf.kernels.particles import plain_gather, take
+from jaxpf.kernels.random import real_dtype
+
+_COARSE, _FINE = 8, 32  # parts of a cloud
+_OWN_NOISE = {"multinomial": 1.0, "residual": 0.5}  # what a scheme's chance adds to an imbalance, times the count
 
 
 def diversity(cloud: Cloud, variance: Any) -> jax.Array:
@@ -52,3 +56,16 @@ def inheritance(cloud: Cloud) -> jax.Array:
     """The part of the weights' relative variance that siblings share: by this factor the last cloud's error returns."""
     weights, total = jax.lax.stop_gradient((cloud.slots.weights, cloud.total))
     return cloud.count * (weights[1:] * weights[:-1]).sum() / total**2 - 1
+
+
+def imbalance(ancestors: jax.Array, count: jax.Array, parents: jax.Array, resampling: str) -> jax.Array:
+    """The relative variance of the last step's mean weight, from the offspring of 8 and of 32 parts of its cloud.
+
+    A part holds whole families, so parts are like independent filters, and show errors that began long ago. Families
+    that are larger than a part escape it, which is why there are two sizes.
+    """
+    slots = (np.arange(_FINE + 1, dtype=real_dtype()) / _FINE * count).astype(jnp.int32)
+    found = plain_gather(ancestors, jnp.minimum(slots, count - 1))
+    shifts = jnp.where((slots > 0) & (slots < count), (found + 0.5) / parents - (slots + 0.5) / count, 0)
+    variances = [(jnp.diff(shifts[:: _FINE // parts]) ** 2).sum() * parts / (parts - 1) for parts in (_COARSE, _FINE)]
+    return (jnp.stack(variances) - _OWN_NOISE.get(resampling, 0.0) / count).astype(real_dtype())

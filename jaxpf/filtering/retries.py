@@ -12,6 +12,7 @@ from jax import lax
 
 from jaxpf.control import Order
 from jaxpf.filtering.cloud import Cloud
+from jaxpf.filtering.repeats import Repeats
 from jaxpf.kernels.particles import select
 from jaxpf.kernels.random import real_dtype
 
@@ -31,12 +32,14 @@ class Retries(NamedTuple):
     """The particle-steps spent on the present step so far."""
     first: Any
     """The rank and PIT of the first attempt at the present step, which alone is a prediction."""
+    repeats: Repeats | None
+    """None unless the controller ``merges_repeats``. Their cloud lies in the ring, after the present one."""
 
 
-def none_yet(statistics: Any) -> Retries:
+def none_yet(statistics: Any, repeats: Repeats | None) -> Retries:
     """Before the first step."""
     zero = jnp.int32(0)
-    return Retries(zero, zero, zero, jnp.zeros((), real_dtype()), statistics)
+    return Retries(zero, zero, zero, jnp.zeros((), real_dtype()), statistics, repeats)
 
 
 def new_ring(cloud: Cloud, depth: int) -> Cloud:
@@ -67,5 +70,14 @@ def obey(retries: Retries, order: Order, furthest: Any, work: jax.Array, statist
         attempt=jnp.where(accepted, 0, retries.attempt + present),
         work=jnp.where(accepted, 0, work),
         first=select(retries.attempt == 0, statistics, retries.first),
+        repeats=retries.repeats,
     )
     return after, accepted
+
+
+def note_repeat(retries: Retries, repeated: jax.Array, log_predictive: jax.Array, pit: Any) -> Retries:
+    """Keep what an attempt found, if it is to be ``repeated``. Otherwise forget all earlier ones."""
+    if retries.repeats is None:
+        return retries
+    more = Repeats(retries.repeats.attempts + 1, log_predictive, pit)
+    return retries._replace(repeats=select(repeated, more, jax.tree.map(jnp.zeros_like, more)))

@@ -14,6 +14,7 @@ from jaxpf.filtering.context import StepContext, streams_at
 from jaxpf.filtering.data import Data
 from jaxpf.filtering.decide import decide_on_block, first_control
 from jaxpf.filtering.propagate import first_cloud
+from jaxpf.filtering.repeats import Repeats, no_repeats
 from jaxpf.filtering.retries import Retries
 from jaxpf.filtering.shapes import Shapes
 from jaxpf.filtering.spec import FilterSpec
@@ -52,6 +53,11 @@ class RunState(NamedTuple):
         return jnp.maximum(self.count, self.current.count)
 
     @property
+    def repeats(self) -> Repeats | None:
+        """The attempts that the next step is to be merged with, if the controller merges any."""
+        return None if self.retries is None else self.retries.repeats
+
+    @property
     def block_due(self) -> jax.Array:
         """Whether the block under way is full."""
         return jnp.array(False) if self.window is None else self.window.filled >= self.window.length
@@ -87,7 +93,8 @@ def start(
             window=first_window(controller, rank, pit if controller_gets_pit(spec, shapes) else None)
         )
     if controller.depth:
-        state = state._replace(cloud=retries.new_ring(cloud, controller.depth), retries=retries.none_yet((rank, pit)))
+        none_yet = retries.none_yet((rank, pit), no_repeats(pit) if controller.merges_repeats else None)
+        state = state._replace(cloud=retries.new_ring(cloud, controller.depth), retries=none_yet)
     return state
 
 
@@ -101,13 +108,18 @@ def advance(spec: FilterSpec, shapes: Shapes, state: RunState, data: Data) -> tu
     before = state.retries
     tick, attempt = (state.done, jnp.int32(0)) if before is None else (before.tick, before.attempt)
     now = StepContext(spec, shapes, streams_at(state.key, tick), state.count, y, step)
-    cloud, control, order, statistics, record = filter_step(now, state.current, state.control, attempt)
+    cloud, control, order, statistics, record = filter_step(
+        now, state.current, state.control, attempt, _earlier(spec, state)
+    )
 
     count, accepted, after = order.count, jnp.array(True), None
     if before is not None:
         record["work"] = before.work + state.count
         furthest = jnp.minimum(spec.controller.depth, step.number)
         after, accepted = retries.obey(before, order, furthest, record["work"], statistics)
+        repeated = ~accepted & (before.behind + after.behind == 0)
+        at_maximum = jnp.minimum(count, state.count) == spec.controller.maximum
+        after = retries.note_repeat(after, repeated & at_maximum, record["log_predictive"], statistics[1])
         control, count = select(before.behind == 0, (control, count), (state.control, state.count))
         cloud, statistics = retries.write_ring(state.cloud, state.position + 1, cloud), after.first
 
@@ -117,8 +129,18 @@ def advance(spec: FilterSpec, shapes: Shapes, state: RunState, data: Data) -> tu
     return RunState(state.key, state.done + accepted, count, cloud, control, window, after), record
 
 
+def _earlier(spec: FilterSpec, state: RunState) -> tuple[Cloud, Repeats] | None:
+    """What the next step is merged with. The rungs that cannot hold the largest count are spared that work."""
+    if state.repeats is None or state.cloud.capacity < spec.controller.maximum:
+        return None
+    return retries.read_ring(state.cloud, state.position + 1), state.repeats
+
+
 def unless_idle(active: jax.Array, new: RunState, old: RunState) -> RunState:
-    """Undo the steps of a run that was not ``active``. What it wrote to spare rows of its window and ring can stay."""
+    """Undo the steps of a run that was not ``active``. What it wrote to spare rows of its window and ring can stay.
+
+    A run that is repeating a step has no spare row in its ring, and must not be idle.
+    """
     state = select(active, new, old)
     if state.window is not None and new.window is not None:
         state = state._replace(window=state.window._replace(ranks=new.window.ranks, pits=new.window.pits))

@@ -12,7 +12,9 @@ from jaxpf.filtering.assess import assess
 from jaxpf.filtering.cloud import Cloud
 from jaxpf.filtering.context import StepContext
 from jaxpf.filtering.decide import decide
+from jaxpf.filtering.kinship import imbalance
 from jaxpf.filtering.propagate import propagate
+from jaxpf.filtering.repeats import Repeats, merge
 from jaxpf.filtering.resample import resample
 from jaxpf.filtering.summaries import kept, summarise
 from jaxpf.filtering.weigh import weigh
@@ -32,8 +34,10 @@ class Stepped(NamedTuple):
     record: Records
 
 
-def filter_step(now: StepContext, cloud: Cloud, control: Any, attempt: jax.Array) -> Stepped:
-    """Take ``cloud`` one observation on, at its own capacity."""
+def filter_step(
+    now: StepContext, cloud: Cloud, control: Any, attempt: jax.Array, earlier: tuple[Cloud, Repeats] | None = None
+) -> Stepped:
+    """Take ``cloud`` one observation on, at its own capacity. ``earlier`` attempts at that are merged in."""
     chex.assert_shape([now.count, cloud.count, attempt], ())
     chex.assert_shape(now.y, now.shapes.observation.shape)
     before = cloud.masked()
@@ -43,12 +47,17 @@ def filter_step(now: StepContext, cloud: Cloud, control: Any, attempt: jax.Array
     families = ancestry.inherit(before.slots.families, ancestors, now.step.number)
     weighed = weigh(now, particles, prior, log_factor, families)
     seen = assess(now, before, particles, prior)
+    if earlier is not None:
+        weighed, pit = merge(now.streams.resample.fork(7), *earlier, weighed, seen.pit)
+        seen = seen._replace(pit=pit)
     summary = summarise(now, weighed.cloud)
     control, order = decide(now, control, attempt, weighed, seen, summary)
 
     after = weighed.cloud
     chex.assert_trees_all_equal_shapes_and_dtypes(after.slots.particles, before.slots.particles)
     record: Records = {"num_particles": now.count, "log_predictive": weighed.log_predictive, "invalid": weighed.invalid}
+    if not now.spec.options.quasi:  # whose ancestors are in another order
+        summary["imbalance"] = imbalance(ancestors, now.count, before.count, now.spec.options.resampling)
     record |= kept(now.spec, summary | {"predictive_quantiles": seen.quantiles, "pit_of_draws": seen.pit_of_draws})
     if now.spec.controller.watch is not None:
         record["unexplained"] = jnp.asarray(order.unexplained, bool)

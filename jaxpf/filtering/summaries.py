@@ -105,6 +105,6 @@ def kept(spec: FilterSpec, summary: dict[str, Any]) -> dict[str, Any]:
     """The part of a summary that goes into the result."""
     options = spec.options
     wanted = options.keep | {"expectation", "quantiles", "predictive_quantiles", "pit_of_draws"}
-    wanted |= {"diversity", "inheritance"} if options.assess and "ess" in options.keep else set()
+    wanted |= {"diversity", "inheritance", "imbalance"} if options.assess and "ess" in options.keep else set()
     wanted |= {"mean_error", "coalescence"} if options.error_bars else set()
     return {name: value for name, value in summary.items() if name in wanted and value is not None}

@@ -42,6 +42,8 @@ class Result(Record):
         diversity: about how many different values the least varied coordinate has. It is kept with ``ess`` by a
             controller, and falls where noise does not renew what resampling has copied.
         inheritance: the relative variance of the weights that is due to the step before. Noisy, and kept likewise.
+        imbalance: two estimates of what the step before added to the log-likelihood's variance, from the offspring of
+            8 and of 32 parts of its cloud. Noisy too, and kept likewise, but not with ``quasi``.
         rank, pit: the statistics A and B; -1 and NaN where the observation is missing.
         log_predictive: the log-density of the observation given the earlier ones.
         p_value: the outcome of the block's test at a block's last step, else NaN. See ``blocks``.
@@ -62,7 +64,7 @@ class Result(Record):
         log_likelihood_error, mean_error: standard errors.
         filters: how many were pooled.
         unit_deviation_count: the particles at which one filter's log-likelihood has a standard deviation of 1, as
-            fitting and MCMC need. None if a filter failed.
+            fitting and MCMC need. It is for a filter with the options in ``method``. None if a filter failed.
     """
 
     log_likelihood: Any
@@ -87,6 +89,7 @@ class Result(Record):
     pit_of_draws: Any = None
     diversity: Any = None
     inheritance: Any = None
+    imbalance: Any = None
     converged: Any = None
     log_likelihood_error: Any = None
     filters: Any = None
@@ -97,6 +100,12 @@ class Result(Record):
     circular: tuple[str, ...] = static(default=())
     labels: Labels | None = static(default=None)
     advice: str | None = static(default=None)
+    guides: tuple[str, ...] = static(default=())
+
+    @property
+    def method(self) -> dict[str, str]:
+        """The options that ``estimate`` added by itself, to be passed on to ``run`` or ``fit``. Most often none."""
+        return dict.fromkeys(self.guides, "laplace")
 
     def _require_one_run(self, what: str) -> None:
         if np.ndim(self.num_particles) != 1 or checks.is_traced(self):
@@ -131,7 +140,7 @@ class Result(Record):
         self._require_one_run("to_xarray")
         fields = {field: getattr(self, field) for field in (*PER_STEP, *PER_RUN, *OF_ESTIMATE)}
         dataset = labelled(fields, self.labels, self.levels)
-        return dataset.assign_attrs(draws=self.draws, retries=int(self.retries))
+        return dataset.assign_attrs(draws=self.draws, retries=int(self.retries), **self.method)
 
     def to_pandas(self) -> Any:
         """A ``pandas.DataFrame`` with a row for each step."""
@@ -168,7 +177,7 @@ def _health(result: Result) -> Health | None:
         return None
     sums = result.ess, result.num_particles, result.diversity
     ess, counts, diversity = jax.tree.map(lambda values: np.asarray(values) / (result.filters or 1), sums)
-    return health_of(ess, counts, diversity, result.inheritance, result.variance)
+    return health_of(ess, counts, diversity, result.inheritance, result.variance, result.imbalance)
 
 
 def rough_error(result: Result) -> float:
@@ -189,7 +198,8 @@ def particles_text(result: Result) -> str:
     """How many particles there were."""
     counts = np.asarray(result.num_particles)
     if result.filters is not None:
-        return f"{counts[0] // result.filters:,} in each of {result.filters} filters"
+        guided = "".join(f', {name}="{value}"' for name, value in result.method.items())
+        return f"{counts[0] // result.filters:,} in each of {result.filters} filters{guided}"
     if counts.min() == counts.max():
         return f"{counts.min():,}"
     return f"{counts.min():,} to {counts.max():,}, mean {counts.mean():,.0f}"

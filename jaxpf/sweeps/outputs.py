@@ -59,7 +59,7 @@ class Outputs:
         used = {id(variable) for part in (jaxpr.outvars, *(step.invars for step in jaxpr.eqns)) for variable in part}
         paths = [path for path, _ in jax.tree.leaves_with_path(result)]
         read = {path[0].name for path, variable in zip(paths, jaxpr.invars, strict=False) if id(variable) in used}
-        read |= {"ess"} if read & {"diversity", "inheritance"} else set()  # which they are kept with
+        read |= {"ess"} if read & {"diversity", "inheritance", "imbalance"} else set()  # which they are kept with
         return frozenset(read.intersection(OPTIONAL_FIELDS))
 
 

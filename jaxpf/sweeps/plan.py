@@ -81,8 +81,8 @@ def _ladder_for(specs: list[FilterSpec], total_steps: int, in_turn: bool) -> tup
     start = max(int(spec.controller.initial) for spec in specs)
     if 4 * start >= maximum:
         return ladder(lowest, maximum, ratio=4, floor=64)
-    # Counts stay near where they start, and few steps have many more.
-    wanted = start // 2, start, 2 * start, 4 * start, 16 * start
+    # Counts stay near where they start, and few steps have many more. Those that change at every step range wider.
+    wanted = [start // 2, start, 2 * start, 4 * start, 16 * start] + [8 * start] * bool(specs[0].controller.watch)
     near = [round_up(rung) for rung in wanted if max(lowest, 64) <= rung < maximum]
     return tuple(sorted({*near, *ladder(lowest, maximum, ratio=8, floor=64 * start)}))
 

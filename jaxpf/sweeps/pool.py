@@ -91,7 +91,8 @@ def _advance_group(inputs: Inputs, index: int, runs: jax.Array, only_descending:
 
     def can_step(state: RunState) -> jax.Array:
         here = (state.done < steps) & (below < state.needed) & (state.needed <= capacity)
-        return here & ~state.block_due & (~only_descending | (state.count <= below))
+        repeating = state.repeats is not None and state.repeats.attempts > 0
+        return here & ~state.block_due & (~only_descending | (state.count <= below) | repeating)
 
     def certain_steps(state: RunState) -> jax.Array:
         """How many a lane is sure to take here, if its count changes only between blocks."""

@@ -54,6 +54,7 @@ def test_far_observations_blame_the_model_only_if_enough_particles_looked():
         ({"ess": changed(700.0, 9, 5), "variance": changed(1.0, slice(10, None), 0)}, "from step 11 a coordinate"),
         ({"ess": 40.0}, "the log-likelihood may be off by"),
         ({"inheritance": np.full(STEPS, 15.0)}, "the log-likelihood may be off by"),
+        ({"imbalance": np.tile([0.005, 0.0025], (STEPS, 1))}, "the log-likelihood may be off by"),
         ({"diversity": 21.0}, "the means may be off by"),
     ],
 )
