@@ -30,7 +30,7 @@ from jaxpf.kernels.lockstep import largest_in_batch, loop_while, on_each_device
 from jaxpf.kernels.matrices import Matrix, as_matrix, as_vector, log_diagonal, squared_length
 from jaxpf.kernels.noise import Noise, any_noise
 from jaxpf.kernels.particles import select
-from jaxpf.kernels.vectors import apart, elementwise, matvec, together
+from jaxpf.kernels.vectors import apart, elementwise, matvec, together, total
 from jaxpf.records import static
 
 _MOST_NUMBERS = 32
@@ -38,6 +38,7 @@ _DEFENCE = 0.2  # the share of draws from the transition: no weight is more than
 _MOST_STEPS = 16
 _LONGEST_STEP = 2.0  # in standard deviations of the transition
 _NEAR = 0.3  # in those of the proposal: so short a step is taken on trust, and is the last
+_ROUNDING = 8.0  # of a pivot, in last digits of the curvature that it is taken from
 _LINEAR_GAUSSIAN = (Degree.LINEAR, Degree.CONSTANT), (Degree.CONSTANT, Degree.CONSTANT)  # a mean and a spread
 
 Target = Callable[[jax.Array], jax.Array]
@@ -56,14 +57,30 @@ class _FromTheStart(Composite):
 
 
 def guides_the_start(now: StepContext) -> bool:
-    """Whether the initial law is Gaussian, so that the first observation can guide x_0 too."""
-    return 0 < sum(gaussian_sizes(now.spec.model.initial(now.params)).values()) <= _MOST_NUMBERS
+    """Whether the first observation guides x_0 too, whose law must be Gaussian.
+
+    An optimal proposal is not given up for a search, in which every particle would find the same one of x_0's modes.
+    """
+    if not 0 < sum(gaussian_sizes(now.spec.model.initial(now.params)).values()) <= _MOST_NUMBERS:
+        return False
+    law = _from_the_start(now)
+    return _is_linear(now, law, gaussian_sizes(law)) or not is_optimal(now)
+
+
+def is_optimal(now: StepContext) -> bool:
+    """Whether the observation is Gaussian and linear in the transition's Gaussian noise, of which there is some."""
+    law = now.transition(jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), now.shapes.state))
+    sizes = gaussian_sizes(law)
+    return 0 < sum(sizes.values()) <= _MOST_NUMBERS and _is_linear(now, law, sizes)
+
+
+def _from_the_start(now: StepContext) -> _FromTheStart:
+    return _FromTheStart(now.spec.model.initial(now.params), lambda x: now.transition(as_state(now.shapes, x)))
 
 
 def first_draw(now: StepContext, _: Any, noise: Noise) -> tuple[Any, jax.Array]:
     """As ``next_draw``, from a new x_0."""
-    law = _FromTheStart(now.spec.model.initial(now.params), lambda x: now.transition(as_state(now.shapes, x)))
-    return _guided_draw(now, law, noise)
+    return _guided_draw(now, _from_the_start(now), noise)
 
 
 def next_draw(now: StepContext, x: Any, noise: Noise) -> tuple[Any, jax.Array]:
@@ -80,10 +97,12 @@ def lookahead(now: StepContext, x: Any) -> jax.Array:
             'lookahead="laplace" needs a transition whose noise is all Gaussian, and a Gaussian observation that is '
             'linear in that noise. Leave it out: proposal="laplace" needs neither.'
         )
-    value, slope, root, inverse = _expanded(_target(now, law, sizes, any_noise()), jnp.zeros(sum(sizes.values())))
-    evidence = value + squared_length(as_vector(inverse @ slope)) / 2 - log_diagonal(root)
+    target = _target(now, law, sizes, any_noise())
+    _, slope, root, inverse, whole = _expanded(target, jnp.zeros(sum(sizes.values())))
+    # Taken from the expansion, the value at the mode would be a difference of huge numbers if the sensor is sharp.
+    evidence = target(as_vector(inverse.T @ slope)) - log_diagonal(root)
     starts_anew = now.spec.options.proposal == "laplace" and guides_the_start(now)
-    return jnp.where(starts_anew & (now.step.number == 1), 0, evidence)
+    return jnp.where((starts_anew & (now.step.number == 1)) | ~whole, 0, evidence)
 
 
 def _gaussian_transition(now: StepContext, x: Any) -> Any:
@@ -140,17 +159,37 @@ def _log_density(now: StepContext, law: Any) -> jax.Array:
     return -squared_length(matvec(factors.whitener, gap)) / 2 - factors.log_normaliser
 
 
-def _expanded(target: Target, z: jax.Array) -> tuple[jax.Array, Matrix, Matrix, Matrix]:
-    """The target's value and slope; a root of minus its curvature, which is at least the prior's; and its inverse."""
+class _Expansion(NamedTuple):
+    """The target near a point."""
+
+    value: jax.Array
+    slope: Matrix
+    """Whitened by ``inverse``."""
+    root: Matrix
+    """Of minus the curvature, which is at least the prior's."""
+    inverse: Matrix
+    whole: jax.Array
+    """False if a sharp sensor has left too few digits for some numbers. Those keep their prior, and the rest adapt."""
+
+
+def _expanded(target: Target, z: jax.Array) -> _Expansion:
     small = matrices.fits(z.size)
     slope, curvature, value = matrices.linearised(lambda z: jax.value_and_grad(target)(z)[::-1], z, small)
-    return value, as_matrix(slope, small), *matrices.factorise(-curvature, 1.0)
+    rounding = _ROUNDING * float(jnp.finfo(z.dtype).eps)
+    root, inverse = matrices.factorise(-curvature, 1.0, rounding)
+    lost = elementwise(
+        lambda root, bend: root**2 < -rounding * bend, *(as_vector(m.diagonal()) for m in (root, curvature))
+    )
+    whitened = elementwise(
+        lambda lost, each: jnp.where(lost, 0, each), lost, as_vector(inverse @ as_matrix(slope, small))
+    )
+    return _Expansion(value, as_matrix(whitened, small), root, inverse, total(lost) == 0)
 
 
 def _optimal(target: Target, spread: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A quadratic target is its own approximation, and needs neither a search nor a defence."""
-    _, slope, root, inverse = _expanded(target, jnp.zeros(spread.shape, spread.dtype))
-    z = as_vector(inverse.T @ (inverse @ slope + as_matrix(spread, matrices.is_small(slope))))
+    _, slope, root, inverse, _ = _expanded(target, jnp.zeros(spread.shape, spread.dtype))
+    z = as_vector(inverse.T @ (slope + as_matrix(spread, matrices.is_small(slope))))
     return z, (squared_length(spread) - squared_length(z)) / 2 - log_diagonal(root)
 
 
@@ -172,8 +211,7 @@ def _search(target: Target, size: int) -> tuple[Matrix, Matrix, Matrix]:
     def newton(held: Any, _: jax.Array) -> Any:
         best: _Search = together(held)
         tried = elementwise(jnp.add, best.z, best.step)
-        value, slope, root, inverse = _expanded(target, tried)
-        whitened = inverse @ slope
+        value, whitened, root, inverse, _ = _expanded(target, tried)
         step = as_vector(inverse.T @ whitened)
         length = jnp.sqrt(squared_length(step))
         step = elementwise(jnp.multiply, step, jnp.minimum(1, _LONGEST_STEP / length))

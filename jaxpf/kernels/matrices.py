@@ -78,22 +78,27 @@ def linearised(function: Callable[[jax.Array], Any], point: jax.Array, small: bo
     return value, joined([[np.empty((value.size, 0), object), *(as_matrix(linear(axis), True) for axis in axes)]]), rest
 
 
-def factorise(matrix: Matrix, least_pivot: float) -> tuple[Matrix, Matrix]:
+def factorise(matrix: Matrix, least_pivot: float, rounding: float = 0.0) -> tuple[Matrix, Matrix]:
     """Cholesky's lower triangle of ``matrix``, with its pivots raised to ``least_pivot``; and the inverse of that.
 
-    A pivot of 0 leaves a column of the first and a row of the second at 0.
+    A pivot of 0 leaves a column of the first and a row of the second at 0. One that is less than ``rounding`` times
+    its entry of ``matrix`` has no digits left: it becomes ``least_pivot``, with nothing below it.
     """
-    size, small = len(matrix), is_small(matrix)
+    size, small, diagonal = len(matrix), is_small(matrix), matrix.diagonal()
 
-    def root_and_inverse(pivot: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def roots(pivot: jax.Array, place: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The pivot's root, its inverse, and the factor for the entries below it."""
         pivot = jnp.maximum(pivot, least_pivot)
+        lost = pivot < rounding * diagonal[place] if rounding else False
+        pivot = jnp.where(lost, least_pivot, pivot)
         root = jnp.sqrt(jnp.where(pivot == 0, 1, pivot))
-        return jnp.where(pivot == 0, 0, root), jnp.where(pivot == 0, 0, 1 / root)
+        inverse = jnp.where(pivot == 0, 0, 1 / root)
+        return jnp.where(pivot == 0, 0, root), inverse, jnp.where(lost, 0, inverse)
 
     def eliminate(held: tuple[Matrix, Matrix], place: jax.Array) -> Any:
         (left, unsolved), rows = held, jnp.arange(size)
-        root, inverse = root_and_inverse(left[place, place])
-        column, row = jnp.where(rows > place, left[place] * inverse, root * (rows == place)), unsolved[place] * inverse
+        root, inverse, below = roots(left[place, place], place)
+        column, row = jnp.where(rows > place, left[place] * below, root * (rows == place)), unsolved[place] * inverse
         return (left - jnp.outer(column, column), unsolved - jnp.outer(column, row)), (column, row)
 
     if not small:
@@ -101,9 +106,9 @@ def factorise(matrix: Matrix, least_pivot: float) -> tuple[Matrix, Matrix]:
         return columns.T, rows
     lower, unsolved, matrix = identity(size, True), identity(size, True), matrix.copy()
     for place in range(size):
-        lower[place, place], inverse = root_and_inverse(matrix[place, place])
+        lower[place, place], inverse, below = roots(matrix[place, place], place)
         done, rest = slice(place + 1), slice(place + 1, None)
-        lower[rest, place, None] = column = matrix[rest, place, None] * as_matrix(inverse, True)
+        lower[rest, place, None] = column = matrix[rest, place, None] * as_matrix(below, True)
         unsolved[place, None, done] *= as_matrix(inverse, True)
         unsolved[rest, done] -= column * unsolved[place, None, done]
         matrix[rest, rest] -= column * column.T
