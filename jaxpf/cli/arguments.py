@@ -43,7 +43,8 @@ _SETTINGS = """\
 _OF_ESTIMATE = """\
   Without --particles, independent filters run until they agree. --tolerance 0.2 bounds the
   log-likelihood's standard error, --mean-tolerance 0.1 the means' in filter deviations,
-  and --budget 1e9 the particle-steps. A setting of auto chooses auto.
+  and --budget 1e9 the particle-steps. --no-guide keeps it from turning to the optimal
+  proposal. A setting of auto chooses auto.
 """
 _CODES = """exit codes:
   0 done; 1 failed, as on a full disk; 2 a mistake in the options, the table or the model;

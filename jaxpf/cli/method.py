@@ -11,7 +11,7 @@ from jaxpf.cli import common, loading
 from jaxpf.cli.settings import Settings
 from jaxpf.results.names import OF_ESTIMATE
 
-_OF_ESTIMATE = ("tolerance", "mean_tolerance", "budget")
+_OF_ESTIMATE = ("tolerance", "mean_tolerance", "budget", "guide")
 _OF_AUTO = ("accuracy", "maximum", "retries")
 
 
@@ -52,4 +52,4 @@ def load_method(args: Namespace, settings: Settings) -> Method:
 
 def accuracy_values(result: jaxpf.Result) -> dict[str, Any]:
     """What only ``estimate`` knows, for JSON."""
-    return {} if result.converged is None else {name: getattr(result, name) for name in OF_ESTIMATE}
+    return {} if result.converged is None else {name: getattr(result, name) for name in (*OF_ESTIMATE, "method")}

@@ -16,8 +16,20 @@ from jaxpf.filtering.data import Data
 from jaxpf.filtering.ladder import round_up
 from jaxpf.filtering.spec import Guide
 from jaxpf.gradients.methods import captured_tracers
-from jaxpf.inference.agreement import Level, Tolerances, disagreement, doubts, level_of
-from jaxpf.inference.remedies import better_method
+from jaxpf.inference.agreement import Level, Tolerances, doubts, level_of
+from jaxpf.inference.levels import (
+    FILTERS,
+    FIRST_COUNT,
+    capacity_for,
+    cost_to_converge,
+    default_budget,
+    first_level,
+    is_hopeless,
+    largest_count,
+    next_level,
+    wants_a_guide,
+)
+from jaxpf.inference.remedies import better_method, optimal_guides
 from jaxpf.inference.replicates import padded_spec, particle_bytes, run_replicates
 from jaxpf.model import Model
 from jaxpf.panel import Panel
@@ -25,55 +37,11 @@ from jaxpf.progress import Meter
 from jaxpf.results.labels import labels_of
 from jaxpf.results.result import Result, warn_of_problems
 
-_FILTERS, _MOST_FILTERS = 16, 48
-_FIRST_COUNT, _GROWTH = 64, 4
-_FILTER_BYTES = 2**28  # the most for one filter's particles. Not the machine's own limit, on which no result may depend
-_BUDGET, _LONG_SERIES, _LEAST_PER_STEP = 2**32, 10_000, 512
 _FEWEST_PER_STEP = 16
 _OUTSIDE_TRANSFORMATIONS = (
     "estimate chooses its counts as it goes, so it cannot run under jit, vmap or grad. Call it outside them, and pass "
     "its unit_deviation_count, or a multiple, to jaxpf.run or jaxpf.log_likelihood."
 )
-
-
-def _default_budget(steps: int) -> float:
-    """A tolerance costs the square of the length. Beyond reach, a long series gets little more than one cheap pass."""
-    return max(_BUDGET * min(1, _LONG_SERIES / steps) ** 2, _LEAST_PER_STEP * steps)
-
-
-def _first_level(per_step: int) -> tuple[int, int]:
-    """Filters and their count. A budget that is too small for two levels goes into one."""
-    if per_step >= _FILTERS * _FIRST_COUNT * (1 + _GROWTH):
-        return _FILTERS, _FIRST_COUNT
-    filters = min(max(per_step // 128, 4), _FILTERS)
-    return filters, per_step // filters
-
-
-def _capacity(count: int, steps: int) -> int:
-    """The small levels share one program where their padding costs less than compiling another."""
-    return round_up(max(count, 4096 if steps <= 512 else 1024 if steps <= 4096 else 256 if steps <= 65536 else 0))
-
-
-def _next_level(
-    level: Level, below: Level | None, tolerances: Tolerances, per_step: int, largest: int
-) -> tuple[int, int] | None:
-    """More filters of this count if a few would do, else a larger count. None if the budget allows neither."""
-    filters, count = level.result.filters, level.particles
-    affordable = min(filters + per_step // count, _MOST_FILTERS)
-    wanted = 1.1 * filters * level.shortfall(tolerances)
-    if wanted <= affordable and level.deviation <= 1 and not disagreement(level, below, tolerances):
-        return min(4 * math.ceil(wanted / 4), affordable), count
-    larger = min(_GROWTH * count, per_step // _FILTERS, largest)
-    if larger >= 2 * count:
-        return _FILTERS, larger
-    return (affordable, count) if affordable > filters and filters < wanted <= 2 * affordable else None
-
-
-def _cost_to_converge(level: Level, tolerances: Tolerances) -> float:
-    """In particle-steps, if variances fall as 1 / count. A collapsed filter's means say little about that."""
-    for_likelihood = level.deviation**2 * max(1 / tolerances.log_likelihood**2, _FILTERS / 2)
-    for_means = level.result.filters * min(level.mean_errors.max() / tolerances.mean, 4) ** 2
-    return 2 * max(for_likelihood, for_means) * level.particles * len(level.step_variances)
 
 
 def _unit_deviation_count(levels: list[Level], quasi: bool) -> int | None:
@@ -89,7 +57,7 @@ def _unit_deviation_count(levels: list[Level], quasi: bool) -> int | None:
 def _advice(
     level: Level, reasons: list[str], tolerances: Tolerances, budget: float, largest: int, method: str | None
 ) -> str:
-    needed, variances = max(_cost_to_converge(level, tolerances), 4 * budget), level.step_variances
+    needed, variances = max(cost_to_converge(level, tolerances), 4 * budget), level.step_variances
     remedies = [method] if method else []
     if variances.max() > max(variances.sum() / 20, 1):
         remedies.append("check those observations for outliers")
@@ -110,29 +78,31 @@ def estimate_series(
     data: Data,
     tolerances: Tolerances,
     budget: float | None = None,
+    guide: bool = True,
     progress: bool | None = None,
     **options: Any,
 ) -> Result:
     """``estimate`` of one prepared series, without its warnings. ``options`` are those of ``run``."""
     steps = len(data.observations)
-    allowed = _default_budget(steps) if budget is None else budget
+    allowed = default_budget(steps) if budget is None else budget
     per_step = int(min(allowed, 2.0**62) // steps)
     if per_step < _FEWEST_PER_STEP:
         raise ValueError(
             f"budget counts particle-steps, and {steps:,} steps need at least {_FEWEST_PER_STEP * steps:,}, not "
             f"{allowed:g}. Raise it, or leave it out."
         )
-    filters, count = _first_level(per_step)
+    filters, count = first_level(per_step)
     spec = padded_spec(model, count, count, options)
     shapes, data = shapes_and_data(spec, jax.device_get(data), steps)
     if captured_tracers(spec, shapes, data):
         raise TypeError(_OUTSIDE_TRANSFORMATIONS)
-    largest = max(_FILTER_BYTES // particle_bytes(spec, shapes), _FIRST_COUNT * _GROWTH)
+    largest = largest_count(particle_bytes(spec, shapes))
 
     levels: list[Level] = []
+    guides: tuple[str, ...] = ()
     records, started, spent = None, 0, 0
     while True:
-        capacity, fresh = _capacity(count, steps), filters - (0 if records is None else levels.pop().result.filters)
+        capacity, fresh = capacity_for(count, steps), filters - (0 if records is None else levels.pop().result.filters)
         spec = padded_spec(model, count, min(capacity, round_up(max(largest, count))), options)
         with Meter(fresh * steps, "step", progress) as meter:
             memory = spec.options.capacities[-1] * particle_bytes(spec, shapes)
@@ -143,10 +113,16 @@ def estimate_series(
         levels.append(level)
 
         reasons = doubts(level, below, tolerances)
-        following = _next_level(level, below, tolerances, per_step - spent, largest) if reasons else None
-        broken = level.result.nan_at > 0 and level.result.failed_at > 0
-        hopeless = budget is None and 16 * spent >= per_step and _cost_to_converge(level, tolerances) > 8 * allowed
-        if following is None or broken or hopeless:
+        if not reasons or (level.result.nan_at > 0 and level.result.failed_at > 0):
+            break
+        if guide and wants_a_guide(level, tolerances, spent, per_step):
+            guide, guides = False, optimal_guides(spec, shapes, data)
+            if guides:
+                options |= dict.fromkeys(guides, "laplace")
+                levels, records, filters, count = [], None, FILTERS, FIRST_COUNT
+                continue
+        following = next_level(level, below, tolerances, per_step - spent, largest)
+        if following is None or (budget is None and is_hopeless(level, tolerances, spent, per_step)):
             break
         records = records if following[1] == count else None
         filters, count = following
@@ -159,6 +135,7 @@ def estimate_series(
         filters=filters,
         unit_deviation_count=_unit_deviation_count(levels, spec.options.quasi),
         advice=_advice(level, reasons, tolerances, allowed, largest, method) if reasons else "",
+        guides=guides,
     )
 
 
@@ -170,6 +147,7 @@ def estimate(
     tolerance: float = 0.2,
     mean_tolerance: float = 0.1,
     budget: float | None = None,
+    guide: bool = True,
     resampling: str = "systematic",
     ess_threshold: float = 1.0,
     times: Any = None,
@@ -197,6 +175,8 @@ def estimate(
         mean_tolerance: the largest standard error of any filter mean, in standard deviations of the filter.
         budget: the most particle-steps to spend. By default 2³², less beyond 10,000 steps, and given up early if the
             tolerance is far out of its reach.
+        guide: whether it may turn to the optimal proposal, where the weights are uneven and the observation is linear
+            in the transition's Gaussian noise. The result's ``method`` then has the options that it added.
 
     >>> import jaxpf
     >>> result = estimate(jax.random.key(0), jaxpf.models.local_level(), jaxpf.data.nile())
@@ -208,7 +188,7 @@ def estimate(
     options |= {"quasi": quasi, "marginalise": marginalise}
     series = {"times": times, "inputs": inputs, "start_time": start_time}
     if isinstance(observations, Panel):
-        bounds = {"tolerance": tolerance, "mean_tolerance": mean_tolerance, "budget": budget}
+        bounds = {"tolerance": tolerance, "mean_tolerance": mean_tolerance, "budget": budget, "guide": guide}
         return for_each_series(estimate, key, model, observations, **bounds, **series, **options)
     model, key = checked_model(model), checks.random_key(key)
     data = prepare(model, observations, **series)
@@ -218,7 +198,10 @@ def estimate(
     checks.within("mean_tolerance", mean_tolerance, 1e-6, np.inf)
     if budget is not None:
         checks.within("budget", budget, 1, np.inf)
-    result = estimate_series(key, model, data, Tolerances(float(tolerance), float(mean_tolerance)), budget, **options)
+    if not isinstance(guide, bool | np.bool_):
+        raise TypeError(f"guide must be True or False, not {guide!r:.40}. A function of your own goes to proposal.")
+    tolerances = Tolerances(float(tolerance), float(mean_tolerance))
+    result = estimate_series(key, model, data, tolerances, budget, bool(guide), **options)
     warn_of_problems(result)
     remark_on_precision(model, data, result.mean, result.variance)
     if not result.converged and int(result.nan_at) < 0:

@@ -13,6 +13,8 @@ from jaxpf.filtering.step import Records
 from jaxpf.results.assembly import assemble
 from jaxpf.results.result import Result
 
+_AVERAGED = {"mean", "inheritance", "imbalance", "expectation", "quantiles", "predictive_quantiles"}
+
 
 def _log_mean_exp(values: np.ndarray) -> np.ndarray:
     return np.logaddexp.reduce(values, axis=0) - np.log(len(values))
@@ -74,18 +76,27 @@ def _on_one_turn(circular: tuple[str, ...], records: Records) -> Records:
     return records | moved
 
 
+def _pooled_pit(records: Records) -> np.ndarray:
+    """A typical filter's, since an average of the randomised PITs of counts would not be uniform.
+
+    A tail that is thinner than one particle is beyond one filter's sight. There the average of all serves.
+    """
+    pits, log_predictive = records["pit"], records["log_predictive"]
+    typical = pits[np.argsort(log_predictive, axis=0)[len(pits) // 2], np.arange(pits.shape[1])]
+    return np.where(np.minimum(typical, 1 - typical) < 1 / records["num_particles"][0, 0], _average(pits), typical)
+
+
 def pool(spec: FilterSpec, records: Records) -> Result:
     """The filters as one cloud in which each has an equal share. The likelihood is the mean of theirs."""
     if spec.model.circular:
         records = _on_one_turn(spec.model.circular, records)
     log_predictive = records["log_predictive"]
     filters, steps = log_predictive.shape
-    # An average of ranks, or of the randomised PITs of counts, would not be uniform: each comes from one filter.
+    # An average of ranks would not be uniform: they come from one filter.
     pooled: dict[str, Any] = jax.tree.map(lambda leaf: leaf[0], records)
     if "pit" in records:
-        typical = np.argsort(log_predictive, axis=0)[filters // 2]
-        pooled["pit"] = records["pit"][typical, np.arange(steps)]
-    for name in records.keys() & {"mean", "inheritance", "expectation", "quantiles", "predictive_quantiles"}:
+        pooled["pit"] = _pooled_pit(records)
+    for name in records.keys() & _AVERAGED:
         pooled[name] = jax.tree.map(_average, records[name])
     for name in records.keys() & {"num_particles", "ess", "diversity"}:
         pooled[name] = records[name].sum(axis=0, dtype=records[name].dtype)

@@ -71,6 +71,14 @@ def test_the_methods_are_flags(cli):
     )
 
 
+@pytest.mark.slow
+def test_an_estimate_tells_the_method_that_it_chose(cli):
+    sharp = "filter nile.csv --model local_level --level-variance 3e4 --observation-variance 1 --budget 1e7 --json"
+    guided, plain = cli(sharp).json, cli(f"{sharp} --no-guide").json
+    assert guided["converged"] and guided["method"] == {"proposal": "laplace", "lookahead": "laplace"}
+    assert not plain["converged"] and plain["method"] == {}
+
+
 def test_a_setting_of_auto_chooses_auto(cli):
     code, out, err = cli("filter nile.csv --model local_level --maximum 512")
     assert (code, err) == (0, "")

@@ -62,7 +62,7 @@ def test_a_device_batch_gives_the_same_filters(monkeypatch):
 
 def test_a_series_longer_than_the_program_sees_at_once(monkeypatch):
     ys = np.where(np.arange(1100) % 128 < 100, np.nan, linear_data(1100))
-    monkeypatch.setattr("jaxpf.inference.estimate._capacity", lambda count, steps: 4096)
+    monkeypatch.setattr("jaxpf.inference.estimate.capacity_for", lambda count, steps: 4096)
     result = estimate(ys=ys, tolerance=1, mean_tolerance=0.3)
     means, _, exact = kalman(ys)
     assert abs(result.log_likelihood - exact) < SIGMAS * result.log_likelihood_error
@@ -71,7 +71,7 @@ def test_a_series_longer_than_the_program_sees_at_once(monkeypatch):
 
 def test_a_spent_budget_names_the_step_and_the_remedy(tmp_path):
     with pytest.warns(jaxpf.FilterWarning, match=r"did not converge.*from steps? 12\b.*outliers.*raise budget"):
-        result = estimate(ys=np.where(np.arange(30) == 11, 12.0, YS), budget=SMALL)
+        result = estimate(ys=np.where(np.arange(30) == 11, 12.0, YS), budget=SMALL, guide=False)
     assert result.converged is False and result.cost <= SMALL and result.verdict.label != "calibrated"
     assert "(not converged)" in repr(result)
     jaxpf.save_result(tmp_path / "r.nc", result)
@@ -112,6 +112,7 @@ def closing_over(scale):
     [
         (lambda: estimate(tolerance=0), "tolerance must be at least"),
         (lambda: estimate(mean_tolerance="tight"), "mean_tolerance must be a number"),
+        (lambda: estimate(guide="laplace"), "guide must be True or False"),
         (lambda: estimate(budget=60), "budget counts particle-steps"),
         (lambda: jax.jit(lambda ys: estimate(ys=ys))(YS), "cannot run under jit"),
         (lambda: jax.jit(lambda: estimate())(), "cannot run under jit"),

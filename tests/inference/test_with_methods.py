@@ -59,7 +59,7 @@ def test_gradients(options):
 )
 def test_estimate_names_the_method_that_would_help(model, advice, options):
     ys = jaxpf.simulate(key(0), model, 100)[1]
-    settings = {"tolerance": 0.02, "budget": 2e6}
+    settings = {"tolerance": 0.02, "budget": 2e6, "guide": False}
     with pytest.warns(jaxpf.FilterWarning, match=advice):
         plain = jaxpf.estimate(key(0), model, ys, **settings)
     helped = jaxpf.estimate(key(0), model, ys, tolerance=0.02, **options)

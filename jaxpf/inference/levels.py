@@ -1,0 +1,74 @@
+"""How ``estimate`` spends its budget: the filters and the count of each level, and when to change course."""
+
+import math
+
+from jaxpf.filtering.ladder import round_up
+from jaxpf.inference.agreement import Level, Tolerances, disagreement
+from jaxpf.inference.remedies import has_uneven_weights
+
+FILTERS, _MOST_FILTERS = 16, 48
+FIRST_COUNT, _GROWTH = 64, 4
+_TWO_LEVELS = FILTERS * FIRST_COUNT * (1 + _GROWTH)  # particle-steps a step
+_FILTER_BYTES = 2**28  # the most for one filter's particles. Not the machine's own limit, on which no result may depend
+_BUDGET, _LONG_SERIES, _LEAST_PER_STEP = 2**32, 10_000, 512
+_FAIR_TRIAL = 1024  # particles, by when a bootstrap filter has shown what it can do
+_DEAR = 2**28  # particle-steps, times the state's coordinates: about the time that a guided filter takes to compile
+
+
+def largest_count(particle_bytes: int) -> int:
+    """The most particles of this size that one filter may have."""
+    return max(_FILTER_BYTES // particle_bytes, FIRST_COUNT * _GROWTH)
+
+
+def default_budget(steps: int) -> float:
+    """A tolerance costs the square of the length. Beyond reach, a long series gets little more than one cheap pass."""
+    return max(_BUDGET * min(1, _LONG_SERIES / steps) ** 2, _LEAST_PER_STEP * steps)
+
+
+def first_level(per_step: int) -> tuple[int, int]:
+    """Filters and their count. A budget that is too small for two levels goes into one."""
+    if per_step >= _TWO_LEVELS:
+        return FILTERS, FIRST_COUNT
+    filters = min(max(per_step // 128, 4), FILTERS)
+    return filters, per_step // filters
+
+
+def capacity_for(count: int, steps: int) -> int:
+    """The small levels share one program where their padding costs less than compiling another."""
+    return round_up(max(count, 4096 if steps <= 512 else 1024 if steps <= 4096 else 256 if steps <= 65536 else 0))
+
+
+def next_level(
+    level: Level, below: Level | None, tolerances: Tolerances, per_step: int, largest: int
+) -> tuple[int, int] | None:
+    """More filters of this count if a few would do, else a larger count. None if the budget allows neither."""
+    filters, count = level.result.filters, level.particles
+    affordable = min(filters + per_step // count, _MOST_FILTERS)
+    wanted = 1.1 * filters * level.shortfall(tolerances)
+    if wanted <= affordable and level.deviation <= 1 and not disagreement(level, below, tolerances):
+        return min(4 * math.ceil(wanted / 4), affordable), count
+    larger = min(_GROWTH * count, per_step // FILTERS, largest)
+    if larger >= 2 * count:
+        return FILTERS, larger
+    return (affordable, count) if affordable > filters and filters < wanted <= 2 * affordable else None
+
+
+def cost_to_converge(level: Level, tolerances: Tolerances) -> float:
+    """In particle-steps, if variances fall as 1 / count. A collapsed filter's means say little about that."""
+    for_likelihood = level.deviation**2 * max(1 / tolerances.log_likelihood**2, FILTERS / 2)
+    for_means = level.result.filters * min(level.mean_errors.max() / tolerances.mean, 4) ** 2
+    return 2 * max(for_likelihood, for_means) * level.particles * len(level.step_variances)
+
+
+def is_hopeless(level: Level, tolerances: Tolerances, spent: int, per_step: int) -> bool:
+    """Whether a sixteenth of the budget has shown that the tolerances are far beyond its reach."""
+    return 16 * spent >= per_step and cost_to_converge(level, tolerances) > 8 * per_step * len(level.step_variances)
+
+
+def wants_a_guide(level: Level, tolerances: Tolerances, spent: int, per_step: int) -> bool:
+    """Whether uneven weights make the tolerances dear, and there is budget left to start anew with a proposal."""
+    left, tried = per_step - spent, level.particles >= _FAIR_TRIAL or 16 * spent >= per_step
+    steps, coordinates = level.scales.shape
+    cost = max(cost_to_converge(level, tolerances), _GROWTH * spent * steps)
+    dear = cost > min(_DEAR / coordinates, left * steps)
+    return tried and dear and left >= _TWO_LEVELS and has_uneven_weights(level.result)
