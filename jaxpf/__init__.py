@@ -6,7 +6,7 @@ Names load on first use, so that ``jaxpf --help`` needs no JAX and a filter need
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 _MODULES = ("assessment", "control", "data", "distributions", "models", "plots")
 _NAMES = {

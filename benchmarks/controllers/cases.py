@@ -53,7 +53,7 @@ class Shared(NamedTuple):
 CANDIDATES = {(u, v): models.stochastic_growth(sigma_u=u, sigma_v=v) for u, v in ((0.3, 0.5), (1.0, 0.5), (2.0, 0.1))}
 CASES = {
     "growth 1": Case(growth((1.0, 1.0), (0.5, 0.5)), 96, 1000, 16384),
-    "growth 2": Case(growth((2.0, 2.0), (0.1, 0.1)), 96, 1000, 16384),
+    "growth 2": Case(growth((2.0, 2.0), (0.1, 0.1)), 384, 1000, 16384),
     "Lorenz": Case(models.lorenz63(substeps=20), 96, 1000, 8192),
     "volatility": Case(models.stochastic_volatility(), 24, 1000, 16384),
     "SIR": Case(models.sir(), 24, 200, 8192),
@@ -64,7 +64,7 @@ GROUPS = (["growth 1", "growth 2", "changing", "volatility", "SIR"], ["Lorenz"])
 
 RULES: dict[str, list[Any]] = {
     "fixed": [64, 128, 256, 512, 1024, 2048, 4096],
-    "Auto": [control.Auto(accuracy=1 / share) for share in (100, 64, 32, 16)],
+    "Auto": [control.Auto(accuracy=1 / share) for share in (256, 128, 64, 32, 16)],
     "Uniformity": [control.Uniformity(low=low, high=low + 0.4) for low in (0.2, 0.3, 0.4)],
     "Correlation": [control.Correlation()],
     "PitUniformity": [control.PitUniformity()],

@@ -28,8 +28,10 @@ def _price(curve: list[Point], error: float, runs: np.ndarray) -> float:
 
 
 def gain(case: Any, rule: str, runs: np.ndarray, place: int = PLACE) -> float:
-    """A rule's cost over that of the Auto at this ``place`` in its list, at equal MSE."""
+    """A rule's cost over that of the Auto at this ``place`` in its list, at equal MSE. NaN if Auto is worse than all."""
     auto = case["rules"]["Auto"][place]
+    if _mean(auto, "mse", runs) > _mean(case["rules"][rule][0], "mse", runs):
+        return np.nan
     return _price(case["rules"][rule], _mean(auto, "mse", runs), runs) / _mean(auto, "cost", runs)
 
 
@@ -55,7 +57,9 @@ def _resamples(case: Any, statistic: Callable[[Any, np.ndarray], float]) -> np.n
 
 
 def _text(values: np.ndarray, digits: int) -> str:
-    return f"{values[0]:.{digits}f} ± {values[1:].std():.{digits}f}"
+    if np.isnan(values[0]):
+        return ""
+    return f"{values[0]:.{digits}f} ± {np.nanstd(values[1:]):.{digits}f}"
 
 
 def table(*rows: list[str]) -> str:

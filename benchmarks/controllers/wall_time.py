@@ -17,22 +17,25 @@ from benchmarks.controllers.report import gain, table
 from benchmarks.measure import apart, warm
 from benchmarks.peers.machine import CORES
 
-RUNS = 24
+RUNS = {"growth 1": 400, "growth 2": 400, "Lorenz": 24}
+"""Each sweep takes seconds."""
 
 
 def rows(name: str) -> list[list[str]]:
     model, runs, steps, _ = CASES[name]
     case, found = json.loads(RESULTS.read_text())["cases"][name], []
-    sweep = functools.partial(jaxpf.sweep, jax.random.key(SEED), model, runs=RUNS, steps=steps, progress=False)
+    sweep = functools.partial(jaxpf.sweep, jax.random.key(SEED), model, runs=RUNS[name], steps=steps, progress=False)
     for place, auto in enumerate(RULES["Auto"]):
         saving = gain(case, "fixed", np.arange(runs), place)
+        if np.isnan(saving):
+            continue
         count = round(saving * np.mean(case["rules"]["Auto"][place]["cost"]))
-        ours, fixed = warm(*(functools.partial(sweep, rule) for rule in (auto, count)), rounds=3)
+        ours, fixed = warm(*(functools.partial(sweep, rule) for rule in (auto, count)), rounds=2)
         found.append([name, f"1/{1 / auto.accuracy:.0f}", f"{count:,}", f"{saving:.1f}", f"{ours / fixed:.2f}"])
     return found
 
 
 if __name__ == "__main__":
     header = ["Model", "Accuracy", "Fixed count of equal MSE", "Saving", "Auto's time over its time"]
-    found = [row for name in list(CASES)[:3] for row in apart(CORES[:1], rows, name)]
+    found = [row for name in RUNS for row in apart(CORES[:1], rows, name)]
     print(table(header, *found))

@@ -11,14 +11,15 @@ import jaxpf
 from benchmarks.controllers.report import fill
 from benchmarks.peers.machine import describe_machine
 from benchmarks.trust import experiments, report
-from benchmarks.trust.cases import BORDERLINE, CASES, DEAR, WRONG
+from benchmarks.trust.cases import BORDERLINE, CASES, DEAR, RESULTS, WRONG
+from benchmarks.trust.published import REFERENCES
 
-RESULTS = pathlib.Path(__file__).with_name("results.json")
 PAGE = pathlib.Path(__file__).parents[2] / "docs" / "accuracy.md"
 PARTS = {
-    "auto": (CASES, experiments.under_auto, lambda name: 50 if name in BORDERLINE else 20),
+    "references": (REFERENCES, experiments.reference, lambda name: 1),
+    "auto": (CASES, experiments.under_auto, lambda name: 100 if name in BORDERLINE else 20),
     "wrong": (WRONG, experiments.on_wrong_model, lambda name: 10),
-    "estimate": (CASES, experiments.estimated, lambda name: DEAR.get(name, 5)),
+    "estimate": (CASES, experiments.estimated, lambda name: 5 if name in DEAR else 10),
 }
 
 

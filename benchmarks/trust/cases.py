@@ -1,26 +1,32 @@
 """Models with known answers. Cases of one form share their compiled programs."""
 
 import functools
+import json
+import pathlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
 import jaxpf
+from benchmarks.peers import dacca
+from benchmarks.peers.libraries.jaxpf import cholera
+from benchmarks.trust import published
 from benchmarks.trust.exact import Exact, forward, kalman, on_grid
 from jaxpf import distributions as dist
 from jaxpf import models
 
+RESULTS = pathlib.Path(__file__).with_name("results.json")
+
 
 class Case(NamedTuple):
-    model: jaxpf.Model
+    model: Any
     exact: Callable[[np.ndarray], Exact]
     steps: int = 200
-    observations: Any = None
-    """Real data, in place of simulated series."""
+    load: Callable[[], tuple[jaxpf.Model, Any]] | None = None
+    """Gives the model in place of ``model``, and real data or None. That may install a package."""
 
 
 def scalar(a: float, q: float, r: float, first: float, steps: int = 200) -> Case:
@@ -123,24 +129,36 @@ def exact_counts(arrivals: float = 4.0, survival: float = 0.8, steps: int = 100)
     return Case(jaxpf.Model(initial, transition, lambda p, x, step: dist.Binomial(x["deaths"], 1.0)), exact, steps)
 
 
-def flu() -> Case:
-    """Influenza in a boarding school (British Medical Journal, 4 March 1978), in King and Ionides' model."""
+def real(name: str, steps: int, load: Callable[[], tuple[jaxpf.Model, Any]]) -> Case:
+    return Case(None, lambda ys: Exact(**json.loads(RESULTS.read_text())["references"][name]), steps, load)
 
-    def day(key: jax.Array, x: jax.Array) -> jax.Array:
-        def substep(x: jax.Array, key: jax.Array) -> tuple[jax.Array, None]:
-            rates = jnp.array([3.4095 * x[1] / 763, 1.9810, 512 / 1540])
-            leaving = dist.Binomial(x, -jnp.expm1(-rates / 12)).sample(key)
-            return x - leaving + jnp.append(0, leaving[:2]), None
 
-        return jax.lax.scan(substep, x, jax.random.split(key, 12))[0]
+def tracker() -> Case:
+    """A position and a velocity in the plane, with a sharp sensor of the position."""
+    a, q = np.kron([[1, 1], [0, 1]], np.eye(2)), np.kron([[1 / 3, 1 / 2], [1 / 2, 1]], 0.1 * np.eye(2))
+    h, r, first = np.eye(2, 4), 0.01 * np.eye(2), np.eye(4)
+    return Case(models.linear_gaussian(a, q, h, r, np.zeros(4), first), lambda ys: kalman(ys, a, q, h, r, first))
 
+
+def swings() -> Case:
+    """A sharp sensor on a motion that is far from linear, from a first state that has several explanations."""
     model = jaxpf.Model(
-        lambda p: dist.Dirac(jnp.array([762, 1, 0])),
-        lambda p, x, step: dist.Simulator(lambda key: day(key, x)),
-        lambda p, x, step: dist.Poisson(0.9903 * x[2] + 1e-6),
+        lambda p: dist.Normal(0.0, 3.0),
+        lambda p, x, step: dist.Normal(2 * jnp.sin(x), 0.5),
+        lambda p, x, step: dist.Normal(x, 0.02),
     )
-    in_bed = np.array([1, 6, 26, 73, 222, 293, 258, 236, 191, 124, 69, 26, 11, 4.0])
-    return Case(model, lambda ys: Exact(-73.55, error=0.14), len(in_bed), in_bed)
+    grid = np.linspace(-15, 15, 3001)
+    return Case(
+        model, lambda ys: on_grid(ys, grid, 3, lambda x: 2 * np.sin(x), 0.5, lambda y, x: stats.norm.pdf(y, x, 0.02))
+    )
+
+
+def volatility() -> Case:
+    def observation(p: Any, x: Any, step: jaxpf.Step) -> dist.Normal:
+        return dist.Normal(0.0, jnp.exp(x / 2))
+
+    case = autoregression(0.98, 0.2, 1, observation, lambda y, x: stats.norm.pdf(y, 0, np.exp(x / 2)), 8)
+    return case._replace(steps=1000)
 
 
 TUNING = {
@@ -153,22 +171,28 @@ TUNING = {
     ),
     "10 coordinates": wide(10, 50),
     "20 coordinates": wide(20, 50),
-    "flu": flu(),
+    "flu": real("flu", 14, lambda: (models.flu(), jaxpf.data.flu())),
+    "Dacca": real("Dacca", 600, lambda: (cholera(dacca.PARAMS), dacca.deaths()[:, 0])),
     "autoregression": scalar(0.9, 0.5, 1, 1, 1000),
     "slow level": scalar(1, 1e-3, 1, 1, 1000),
     "growth": growth(),
     "rare regime": regimes(0.001, 8.0, 1000),
+    "smooth trend": pair([[1, 1], [0, 1]], [0, 0.01], [3, 0.3]),
 }
 """The constants of ``estimate``, ``Auto`` and the verdict were chosen with models of these kinds in view."""
 HELD_OUT = {
     "drifting constant": pair([[0.5, 1], [0, 1]], [0.5, 1e-3], [1, 2], 500),
-    "smooth trend": pair([[1, 1], [0, 1]], [0, 0.01], [3, 0.3]),
     "heavy tails": autoregression(
         0.95, 0.5, 1.6, lambda p, x, step: dist.StudentT(3.0, x, 0.3), lambda y, x: stats.t.pdf(y, 3, x, 0.3), 10
     ),
     "exact counts": exact_counts(),
+    "simulated flu": Case(models.flu(), lambda ys: published.flu(ys, 2**13), 30),
+    "simulated Dacca": Case(None, lambda ys: published.cholera(ys, 2**12), 200, lambda: (cholera(dacca.PARAMS), None)),
+    "tracker": tracker(),
+    "swings": swings(),
+    "volatility": volatility(),
 }
-"""These were first run after that."""
+"""These had no part in that."""
 CASES = TUNING | HELD_OUT
 WRONG = {
     "an outlier in each 100": (scalar(0.9, 0.5, 1, 1, 300), lambda ys: ys + 15 * (np.arange(len(ys)) % 100 == 50)),
@@ -178,8 +202,8 @@ WRONG = {
     "a drift that it lacks": (scalar(1, 1e-3, 1, 1, 300), lambda ys: ys + np.arange(len(ys)) / 20),
 }
 """Models, and what is done to their series to make them wrong."""
-DEAR = {"sharp sensor": 3, "wide prior": 3, "10 coordinates": 2, "20 coordinates": 1, "flu": 2, "exact counts": 2}
-"""The most series that ``estimate`` gets by default, where each takes long."""
-BORDERLINE = ("sharp sensor", "constant in the state", "10 coordinates")
+DEAR = ("20 coordinates", "Dacca", "simulated Dacca")
+"""Each series of these takes long, so ``estimate`` gets fewer."""
+BORDERLINE = ("sharp sensor", "constant in the state", "10 coordinates", "tracker")
 """``maximum`` is barely enough for these, so ``Auto`` gets more series of them."""
-EASY = ("autoregression", "slow level", "heavy tails")
+EASY = ("autoregression", "slow level", "heavy tails", "volatility")

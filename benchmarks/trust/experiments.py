@@ -9,6 +9,7 @@ import numpy as np
 import jaxpf
 from benchmarks.trust.cases import CASES, EASY, WRONG, Case
 from benchmarks.trust.exact import Exact
+from benchmarks.trust.published import REFERENCES
 from jaxpf import control
 from jaxpf.assessment.health import by_coordinate
 
@@ -16,11 +17,16 @@ SEED = 7
 """Constants were chosen on other series."""
 
 
-def _series(case: Case, count: int) -> Iterator[tuple[jax.Array, np.ndarray]]:
+def _series(case: Case, count: int) -> Iterator[tuple[jax.Array, jaxpf.Model, np.ndarray]]:
+    model, real = case.load() if case.load else (case.model, None)
     for number in range(count):
         key = jax.random.fold_in(jax.random.key(SEED), number)
-        real = case.observations
-        yield key, np.asarray(jaxpf.simulate(key, case.model, case.steps)[1], float) if real is None else real
+        yield key, model, np.asarray(jaxpf.simulate(key, model, case.steps)[1] if real is None else real, float)
+
+
+def reference(name: str, _: int) -> dict[str, float]:
+    found = REFERENCES[name]()
+    return {"log_likelihood": found.log_likelihood, "error": found.error}
 
 
 def _errors(result: jaxpf.Result, exact: Exact) -> dict[str, float]:
@@ -32,9 +38,8 @@ def _errors(result: jaxpf.Result, exact: Exact) -> dict[str, float]:
     return found | {"cost": float(result.cost) / len(result.ess)}
 
 
-def _auto(key: jax.Array, case: Case, ys: np.ndarray, accuracy: float = 1.0) -> jaxpf.Result:
-    capacities = [16384] if case.steps <= 200 else [1024, 16384]
-    return jaxpf.run(key, case.model, ys, control.Auto(accuracy=accuracy), capacities=capacities)
+def _auto(key: jax.Array, model: jaxpf.Model, ys: np.ndarray) -> jaxpf.Result:
+    return jaxpf.run(key, model, ys, control.Auto(), capacities=[16384] if len(ys) <= 200 else [1024, 16384])
 
 
 def is_right(run: dict[str, Any]) -> bool:
@@ -44,17 +49,18 @@ def is_right(run: dict[str, Any]) -> bool:
 def under_auto(name: str, count: int) -> list[dict[str, Any]]:
     """A run that is not both right and called so is done again with ``maximum`` particles throughout."""
     case, runs = CASES[name], []
-    for key, ys in _series(case, count):
-        exact, result = case.exact(ys), _auto(key, case, ys)
+    for key, model, ys in _series(case, count):
+        exact, result = case.exact(ys), _auto(key, model, ys)
         run: dict[str, Any] = _errors(result, exact) | {"label": result.verdict.label}
         earned = is_right(run) and run["label"] == "calibrated"
-        runs.append(run | {"enough": earned or is_right(_errors(_auto(key, case, ys, 16.0), exact))})
+        enough = earned or is_right(_errors(jaxpf.run(key, model, ys, control.Auto().maximum), exact))
+        runs.append(run | {"enough": enough})
     return runs
 
 
 def on_wrong_model(name: str, count: int) -> list[str]:
     case, spoil = WRONG[name]
-    return [_auto(key, case, spoil(ys)).verdict.label for key, ys in _series(case, count)]
+    return [_auto(key, model, spoil(ys)).verdict.label for key, model, ys in _series(case, count)]
 
 
 def _fixed_count_variance(key: jax.Array, case: Case, ys: np.ndarray, exact: Exact) -> float:
@@ -66,10 +72,11 @@ def _fixed_count_variance(key: jax.Array, case: Case, ys: np.ndarray, exact: Exa
 
 def estimated(name: str, count: int) -> list[dict[str, Any]]:
     case, runs = CASES[name], []
-    for key, ys in _series(case, count):
-        exact, result = case.exact(ys), jaxpf.estimate(key, case.model, ys)
+    for key, model, ys in _series(case, count):
+        exact, result = case.exact(ys), jaxpf.estimate(key, model, ys)
         error = float(np.hypot(result.log_likelihood_error, exact.error))
-        runs.append(_errors(result, exact) | {"converged": result.converged, "error": error})
+        told = {"converged": result.converged, "error": error, "guided": bool(result.method)}
+        runs.append(_errors(result, exact) | told | {"blames": result.verdict.label == "the model does not fit"})
         if name in EASY:
             runs[-1]["fixed_cost"] = _fixed_count_variance(key, case, ys, exact) / error**2
     return runs
