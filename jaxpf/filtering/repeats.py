@@ -39,9 +39,9 @@ def merge(stream: Stream, earlier: Cloud, repeats: Repeats, weighed: Weighed, pi
 
     odds = jnp.where(has_weight, log_earlier - weighed.log_predictive + jnp.log(new.total / earlier.total), -jnp.inf)
     of_earlier, of_new = jax.nn.sigmoid(odds), jax.nn.sigmoid(-odds)
-    kept = of_earlier * earlier.slots.weights
-    weights = kept + of_new * new.slots.weights
-    keeps = Lattice().uniform(stream, 1, new.capacity)[0] * weights < kept
+    weights = of_earlier * earlier.slots.weights + of_new * new.slots.weights
+    # Reading the earlier weights a second time would make the compiler copy the whole ring.
+    keeps = Lattice().uniform(stream, 1, new.capacity)[0] * weights > of_new * new.slots.weights
     total = of_earlier * earlier.total + of_new * new.total
 
     particles = select(keeps, earlier.slots.particles, new.slots.particles)
