@@ -76,7 +76,7 @@ def estimated(name: str, count: int) -> list[dict[str, Any]]:
         exact, result = case.exact(ys), jaxpf.estimate(key, model, ys)
         error = float(np.hypot(result.log_likelihood_error, exact.error))
         told = {"converged": result.converged, "error": error, "guided": bool(result.method)}
-        runs.append(_errors(result, exact) | told | {"blames": result.verdict.label == "the model does not fit"})
+        runs.append(_errors(result, exact) | told)
         if name in EASY:
             runs[-1]["fixed_cost"] = _fixed_count_variance(key, case, ys, exact) / error**2
     return runs

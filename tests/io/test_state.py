@@ -18,7 +18,7 @@ like = jaxpf.init(jax.random.key(99), jaxpf.models.local_level(), controller, ca
 state, rows = jaxpf.load_state(sys.argv[1], like), []
 for y in jaxpf.data.nile()[15:40]:
     state, result = jaxpf.step(state, y)
-    rows.append(jax.tree.leaves(result))
+    rows.append(np.hstack(jax.tree.leaves(result)))
 np.save(sys.argv[2], np.array(rows, float))
 """
 
@@ -41,7 +41,7 @@ def test_another_process_goes_on_with_the_same_results(tmp_path):
         if number == 15:  # in the middle of a block
             jaxpf.save_state(tmp_path / "state", state)
         state, result = jaxpf.step(state, y)
-        rows.append(jax.tree.leaves(result))
+        rows.append(np.hstack(jax.tree.leaves(result)))
     subprocess.run([sys.executable, "-c", GOING_ON, tmp_path / "state", tmp_path / "rows.npy"], check=True)
     np.testing.assert_array_equal(np.load(tmp_path / "rows.npy"), np.array(rows[15:], float))
 
