@@ -28,7 +28,7 @@ def _price(curve: list[Point], error: float, runs: np.ndarray) -> float:
 
 
 def gain(case: Any, rule: str, runs: np.ndarray, place: int = PLACE) -> float:
-    """A rule's cost over that of the Auto at this ``place`` in its list, at equal MSE. NaN if Auto is worse than all."""
+    """A rule's cost over that of the Auto at this ``place`` in its list, at equal MSE. NaN if Auto is the worst."""
     auto = case["rules"]["Auto"][place]
     if _mean(auto, "mse", runs) > _mean(case["rules"][rule][0], "mse", runs):
         return np.nan
