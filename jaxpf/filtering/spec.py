@@ -14,6 +14,8 @@ Guide = Callable[..., Any] | Literal["laplace"] | None
 """A proposal or a lookahead: the user's, jaxpf's or none."""
 OPTIONAL_FIELDS = ("mean", "variance", "ess", "rank", "pit")
 """What ``keep`` can leave out."""
+KEPT_WITH_ESS = frozenset({"diversity", "inheritance", "imbalance"})
+"""The verdict's other fields, which a controller keeps along with "ess"."""
 
 
 @dataclasses.dataclass(frozen=True)

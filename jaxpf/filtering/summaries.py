@@ -12,7 +12,7 @@ from jaxpf.filtering.context import StepContext
 from jaxpf.filtering.kinship import distinct_values, diversity, inheritance
 from jaxpf.filtering.marginal import LinearPart, state_of
 from jaxpf.filtering.shapes import Shapes
-from jaxpf.filtering.spec import FilterSpec
+from jaxpf.filtering.spec import KEPT_WITH_ESS, FilterSpec
 from jaxpf.kernels.noise import map_with_noise
 from jaxpf.kernels.particles import each
 from jaxpf.kernels.random import Stream
@@ -105,6 +105,6 @@ def kept(spec: FilterSpec, summary: dict[str, Any]) -> dict[str, Any]:
     """The part of a summary that goes into the result."""
     options = spec.options
     wanted = options.keep | {"expectation", "quantiles", "predictive_quantiles", "pit_of_draws"}
-    wanted |= {"diversity", "inheritance", "imbalance"} if options.assess and "ess" in options.keep else set()
+    wanted |= KEPT_WITH_ESS if options.assess and "ess" in options.keep else set()
     wanted |= {"mean_error", "coalescence"} if options.error_bars else set()
     return {name: value for name, value in summary.items() if name in wanted and value is not None}

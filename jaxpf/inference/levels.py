@@ -11,6 +11,7 @@ FIRST_COUNT, _GROWTH = 64, 4
 _TWO_LEVELS = FILTERS * FIRST_COUNT * (1 + _GROWTH)  # particle-steps a step
 _FILTER_BYTES = 2**28  # the most for one filter's particles. Not the machine's own limit, on which no result may depend
 _BUDGET, _LONG_SERIES, _LEAST_PER_STEP = 2**32, 10_000, 512
+_TRIAL_SHARE = 1 / 16  # of the budget, after which the course may change
 _FAIR_TRIAL = 1024  # particles, by when a bootstrap filter has shown what it can do
 _DEAR = 2**28  # particle-steps, times the state's coordinates: about the time that a guided filter takes to compile
 
@@ -62,12 +63,13 @@ def cost_to_converge(level: Level, tolerances: Tolerances) -> float:
 
 def is_hopeless(level: Level, tolerances: Tolerances, spent: int, per_step: int) -> bool:
     """Whether a sixteenth of the budget has shown that the tolerances are far beyond its reach."""
-    return 16 * spent >= per_step and cost_to_converge(level, tolerances) > 8 * per_step * len(level.step_variances)
+    beyond_reach = cost_to_converge(level, tolerances) > 8 * per_step * len(level.step_variances)
+    return spent >= _TRIAL_SHARE * per_step and beyond_reach
 
 
 def wants_a_guide(level: Level, tolerances: Tolerances, spent: int, per_step: int) -> bool:
     """Whether uneven weights make the tolerances dear, and there is budget left to start anew with a proposal."""
-    left, tried = per_step - spent, level.particles >= _FAIR_TRIAL or 16 * spent >= per_step
+    left, tried = per_step - spent, level.particles >= _FAIR_TRIAL or spent >= _TRIAL_SHARE * per_step
     steps, coordinates = level.scales.shape
     cost = max(cost_to_converge(level, tolerances), _GROWTH * spent * steps)
     dear = cost > min(_DEAR / coordinates, left * steps)

@@ -50,8 +50,8 @@ def _is_stored(path: Any) -> bool:
     return not _stored_name(path).startswith("_carry.redo.repeats.")
 
 
-def _stored_leaves(state: FilterState) -> dict[str, Any]:
-    return {_stored_name(path): leaf for path, leaf in jax.tree.leaves_with_path(state) if _is_stored(path)}
+def _stored_leaves(state: FilterState) -> list[tuple[Any, Any]]:
+    return [(path, leaf) for path, leaf in jax.tree.leaves_with_path(state) if _is_stored(path)]
 
 
 def _description(state: FilterState) -> dict[str, str]:
@@ -64,8 +64,8 @@ def _description(state: FilterState) -> dict[str, str]:
         **{f"controller's {name}": _text(getattr(controller, name)) for name in fixed},
         **{f"option {name}": _text(value) for name, value in vars(options).items() if value or name not in _IF_SET},
         **{
-            f"array {name}": f"{leaf.dtype}{list(leaf.shape)}"
-            for name, leaf in _stored_leaves(jax.tree.map(jnp.asarray, state)).items()
+            "array " + _stored_name(path): f"{leaf.dtype}{list(leaf.shape)}"
+            for path, leaf in _stored_leaves(jax.tree.map(jnp.asarray, state))
         },
     }
 
@@ -90,8 +90,7 @@ def save_state(path: str | os.PathLike[str], state: FilterState) -> None:
     """Write a state from ``init`` or ``step``, whole or not at all."""
     _require_state("state", state)
     header = {"format_version": FORMAT, "origin": _origin(), "filter": _description(state)}
-    stored = _stored_leaves(state).values()
-    leaves = [np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf) for leaf in stored]
+    leaves = [np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf) for _, leaf in _stored_leaves(state)]
     buffer = io.BytesIO()
     np.savez(buffer, *leaves, header=np.array(json.dumps(header)), trial=_trial(state))
     atomic.write_bytes(path, buffer.getvalue())
@@ -133,8 +132,8 @@ def load_state(path: str | os.PathLike[str], like: FilterState) -> FilterState:
             return jnp.asarray(array.view(leaf.dtype))
         return jnp.asarray(array, jnp.asarray(leaf).dtype)
 
-    rest = iter(arrays)
-    state = jax.tree.map_with_path(lambda path, leaf: restore(next(rest), leaf) if _is_stored(path) else leaf, like)
+    restored = {place: restore(array, leaf) for array, (place, leaf) in zip(arrays, _stored_leaves(like), strict=True)}
+    state = jax.tree.map_with_path(restored.get, like)
     if header.get("origin") == _origin():  # elsewhere the same model may draw other numbers
         again = _trial(state)
         if again.shape != trial.shape or not np.allclose(again, trial, rtol=1e-4, atol=0, equal_nan=True):

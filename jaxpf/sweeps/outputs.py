@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpf import angles, contexts
-from jaxpf.filtering.spec import OPTIONAL_FIELDS
+from jaxpf.filtering.spec import KEPT_WITH_ESS, OPTIONAL_FIELDS
 from jaxpf.results.names import PER_RUN, PER_STEP, variables
 from jaxpf.results.result import Result
 
@@ -59,7 +59,7 @@ class Outputs:
         used = {id(variable) for part in (jaxpr.outvars, *(step.invars for step in jaxpr.eqns)) for variable in part}
         paths = [path for path, _ in jax.tree.leaves_with_path(result)]
         read = {path[0].name for path, variable in zip(paths, jaxpr.invars, strict=False) if id(variable) in used}
-        read |= {"ess"} if read & {"diversity", "inheritance", "imbalance"} else set()  # which they are kept with
+        read |= {"ess"} if read & KEPT_WITH_ESS else set()
         return frozenset(read.intersection(OPTIONAL_FIELDS))
 
 
