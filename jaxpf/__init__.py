@@ -6,7 +6,7 @@ Names load on first use, so that ``jaxpf --help`` needs no JAX and a filter need
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 _MODULES = ("assessment", "control", "data", "distributions", "models", "plots")
 _NAMES = {
@@ -14,20 +14,20 @@ _NAMES = {
     "Step": "model",
     "Panel": "panel",
     "interpolate": "covariates",
-    "simulate": "entry.simulate",
-    "run": "entry.run",
-    "init": "entry.stream",
-    "step": "entry.stream",
-    "FilterState": "entry.streaming_state",
+    "simulate": "inference.simulate",
+    "run": "inference.run",
+    "init": "inference.stream",
+    "step": "inference.stream",
+    "FilterState": "inference.streaming_state",
     "Result": "results.result",
     "FilterWarning": "notices",
     "estimate": "inference.estimate",
     "kalman_filter": "inference.kalman",
     "log_likelihood": "inference.likelihood",
-    "fit": "inference.fitting.fit",
-    "Fit": "inference.fitting.fitted",
-    "profile": "inference.fitting.profile",
-    "sample_posterior": "inference.fitting.posterior",
+    "fit": "fitting.fit",
+    "Fit": "fitting.fitted",
+    "profile": "fitting.profile",
+    "sample_posterior": "fitting.posterior",
     "compare_models": "inference.candidates",
     "smooth": "inference.smooth",
     "forecast": "inference.forecast",
@@ -52,21 +52,21 @@ if TYPE_CHECKING:
     from jaxpf import plots as plots
     from jaxpf.cache import enable_cache as enable_cache
     from jaxpf.covariates import interpolate as interpolate
-    from jaxpf.entry.run import run as run
-    from jaxpf.entry.simulate import simulate as simulate
-    from jaxpf.entry.stream import init as init
-    from jaxpf.entry.stream import step as step
-    from jaxpf.entry.streaming_state import FilterState as FilterState
+    from jaxpf.fitting.fit import fit as fit
+    from jaxpf.fitting.fitted import Fit as Fit
+    from jaxpf.fitting.posterior import sample_posterior as sample_posterior
+    from jaxpf.fitting.profile import profile as profile
     from jaxpf.inference.candidates import compare_models as compare_models
     from jaxpf.inference.estimate import estimate as estimate
-    from jaxpf.inference.fitting.fit import fit as fit
-    from jaxpf.inference.fitting.fitted import Fit as Fit
-    from jaxpf.inference.fitting.posterior import sample_posterior as sample_posterior
-    from jaxpf.inference.fitting.profile import profile as profile
     from jaxpf.inference.forecast import forecast as forecast
     from jaxpf.inference.kalman import kalman_filter as kalman_filter
     from jaxpf.inference.likelihood import log_likelihood as log_likelihood
+    from jaxpf.inference.run import run as run
+    from jaxpf.inference.simulate import simulate as simulate
     from jaxpf.inference.smooth import smooth as smooth
+    from jaxpf.inference.stream import init as init
+    from jaxpf.inference.stream import step as step
+    from jaxpf.inference.streaming_state import FilterState as FilterState
     from jaxpf.io.results import save_result as save_result
     from jaxpf.io.state import load_state as load_state
     from jaxpf.io.state import save_state as save_state

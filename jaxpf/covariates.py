@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpf import checks
-from jaxpf.kernels.random import real_dtype
+from jaxpf._kernels.random import real_dtype
 
 
 def interpolate(times: Any, values: Any) -> Callable[[Any], Any]:

@@ -12,14 +12,15 @@ LAYERS = [
     ("cli",),
     ("plots", "io"),
     ("sweeps",),
+    ("fitting",),
     ("inference",),
-    ("entry",),
     ("results",),
-    ("gradients",),
-    ("filtering",),
+    ("_runtime",),
+    ("_autodiff",),
+    ("core", "filters"),
     ("control", "assessment", "models", "data"),
     ("model", "distributions", "panel", "covariates", "angles"),
-    ("kernels",),
+    ("_tracing", "_kernels"),
     ("atomic", "cache", "checks", "contexts", "machine", "notices", "progress", "records"),
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
@@ -60,7 +61,7 @@ def depth(module):
 
 def test_imports_are_found_in_every_form():
     source = "import jaxpf.io.state\ndef f():\n    from jaxpf import checks, run\n    jaxpf.sweep()"
-    assert set(own_imports(source)) == {"io.state", "checks", "entry.run", "sweeps.sweep"}
+    assert set(own_imports(source)) == {"io.state", "checks", "inference.run", "sweeps.sweep"}
 
 
 def test_no_import_points_up():
@@ -73,14 +74,14 @@ def test_no_imports_form_a_circle():
 
 def test_the_cpu_forms_stay_behind_the_kernels():
     for name, used in GRAPH.items():
-        if name.startswith("kernels.cpu"):
-            assert all(each.startswith("kernels.cpu") for each in used), name
-        elif not name.startswith("kernels"):
-            assert not any(each.startswith("kernels.cpu") for each in used), name
+        if name.startswith("_kernels.cpu"):
+            assert all(each.startswith("_kernels.cpu") for each in used), name
+        elif not name.startswith("_kernels"):
+            assert not any(each.startswith("_kernels.cpu") for each in used), name
 
 
 def test_the_numerical_layers_know_no_table_or_plot_library():
     for name, path in MODULES.items():
-        if DEPTH["gradients"] <= depth(name) <= DEPTH["kernels"] and name != "data":
+        if DEPTH["_autodiff"] <= depth(name) <= DEPTH["_kernels"] and name != "data":
             libraries = {each.partition(".")[0] for each in imported(path.read_text(encoding="utf-8"))}
             assert not libraries & {"pandas", "xarray", "matplotlib"}, name

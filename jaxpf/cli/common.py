@@ -13,10 +13,10 @@ import numpy as np
 from jaxpf import atomic
 from jaxpf.cli import files
 from jaxpf.cli.loading import parameters
-from jaxpf.entry.arguments import checked_model
-from jaxpf.entry.values import as_arrays
-from jaxpf.filtering.data import Data
-from jaxpf.filtering.shapes import probe
+from jaxpf.core.data import Data
+from jaxpf.core.shapes import probe
+from jaxpf.inference.arguments import checked_model
+from jaxpf.inference.values import as_arrays
 from jaxpf.io.tables import Table, read_table
 from jaxpf.model import Model
 

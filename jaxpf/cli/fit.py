@@ -15,7 +15,7 @@ from jaxpf.cli import common, loading, starting
 from jaxpf.cli.filter import draw
 from jaxpf.cli.outcome import Outcome, aligned
 from jaxpf.cli.settings import Settings, flag, spelled
-from jaxpf.inference.fitting.coordinates import matching, named
+from jaxpf.fitting.coordinates import matching, named
 from jaxpf.io.results import write_dataset
 from jaxpf.results.convert import by_step
 

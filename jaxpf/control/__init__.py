@@ -3,9 +3,9 @@
 from jaxpf.control.alive import Alive
 from jaxpf.control.auto import Auto
 from jaxpf.control.base import Block, Controller, Decision, Evidence, Order
+from jaxpf.control.baselines import KLD, EssTarget, VarianceTarget
 from jaxpf.control.block import Correlation, PitMoments, PitUniformity, Uniformity
 from jaxpf.control.preset import Fixed, Schedule
-from jaxpf.control.rivals import KLD, EssTarget, VarianceTarget
 
 __all__ = [
     "KLD",

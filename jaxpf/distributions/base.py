@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxpf._kernels.noise import Noise
+from jaxpf._kernels.vectors import total
 from jaxpf.distributions.elementary import Distribution, real
 from jaxpf.distributions.foreign import twin
-from jaxpf.kernels.noise import Noise
-from jaxpf.kernels.vectors import total
 
 DrawPart = Callable[[Any, Noise], tuple[Any, Any]]
 """Gives a draw from one part of a law, and a real number that goes with it, such as its log-density."""

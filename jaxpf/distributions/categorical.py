@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxpf._kernels.noise import Noise
+from jaxpf._kernels.vectors import same_rank
 from jaxpf.distributions.elementary import Distribution, real
 from jaxpf.distributions.invalid import only_if
-from jaxpf.kernels.noise import Noise
-from jaxpf.kernels.vectors import same_rank
 
 _RARE = 2.0**-12  # of the largest weight
 

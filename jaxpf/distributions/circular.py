@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxpf._kernels.masses import is_double, polynomial
+from jaxpf._kernels.noise import Noise
+from jaxpf._kernels.vectors import repeat
 from jaxpf.distributions.elementary import Distribution, aligned, reals
 from jaxpf.distributions.invalid import only_if
-from jaxpf.kernels.masses import is_double, polynomial
-from jaxpf.kernels.noise import Noise
-from jaxpf.kernels.vectors import repeat
 
 _TRIES = 16  # each is accepted with a chance of at least 0.65, so all fail in under 1e-7 of draws
 _SINE = [(-1) ** order / math.factorial(2 * order + 1) for order in range(11)]

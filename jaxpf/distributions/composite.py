@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxpf._kernels.noise import Noise
+from jaxpf._kernels.vectors import same_rank
 from jaxpf.distributions.base import Composite, DrawPart
 from jaxpf.distributions.elementary import Distribution
 from jaxpf.distributions.invalid import all_only_if, any_undefined
-from jaxpf.kernels.noise import Noise
-from jaxpf.kernels.vectors import same_rank
 from jaxpf.records import static
 
 

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxpf._kernels.masses import LOG_ROOT_TAU, stirling_error
+from jaxpf._kernels.noise import Noise
+from jaxpf._kernels.tails import beta_tails, normal_cdf
+from jaxpf._kernels.vectors import elementwise
 from jaxpf.distributions.elementary import Distribution, aligned, reals
 from jaxpf.distributions.invalid import nan_if_negative
-from jaxpf.kernels.masses import LOG_ROOT_TAU, stirling_error
-from jaxpf.kernels.noise import Noise
-from jaxpf.kernels.tails import beta_tails, normal_cdf
-from jaxpf.kernels.vectors import elementwise
 
 _NORMAL_DF = 1e25  # more degrees of freedom change no digit
 

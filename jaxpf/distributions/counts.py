@@ -10,14 +10,14 @@ import numpy as np
 from jax import lax
 
 from jaxpf import checks
+from jaxpf._kernels.binomial import binomial_quantile, count_limit, poisson_quantile
+from jaxpf._kernels.masses import log_multinomial, log_poisson
+from jaxpf._kernels.noise import Noise
+from jaxpf._kernels.tails import ENDLESS, beta_tails
+from jaxpf._kernels.vectors import elementwise, same_rank
 from jaxpf.distributions.elementary import Distribution, aligned, real, reals
 from jaxpf.distributions.invalid import cast, only_if
 from jaxpf.distributions.positive import Gamma
-from jaxpf.kernels.binomial import binomial_quantile, count_limit, poisson_quantile
-from jaxpf.kernels.masses import log_multinomial, log_poisson
-from jaxpf.kernels.noise import Noise
-from jaxpf.kernels.tails import ENDLESS, beta_tails
-from jaxpf.kernels.vectors import elementwise, same_rank
 
 _POISSON_SIZE = 1e15  # a negative binomial of a larger size is Poisson
 

@@ -5,10 +5,10 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
+from jaxpf._kernels.noise import KeyNoise, Noise
+from jaxpf._kernels.random import real_dtype
+from jaxpf._kernels.vectors import same_rank
 from jaxpf.distributions.invalid import cast
-from jaxpf.kernels.noise import KeyNoise, Noise
-from jaxpf.kernels.random import real_dtype
-from jaxpf.kernels.vectors import same_rank
 from jaxpf.records import Record
 
 

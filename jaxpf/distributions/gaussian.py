@@ -9,6 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxpf._kernels.noise import Noise, Shape, any_noise
+from jaxpf._kernels.vectors import is_short
 from jaxpf.distributions.base import Composite, DrawPart, as_law, draw, plain_draw
 from jaxpf.distributions.composite import Dirac
 from jaxpf.distributions.continuous import Normal
@@ -16,8 +18,6 @@ from jaxpf.distributions.foreign import by_coordinate, twin
 from jaxpf.distributions.multivariate import MultivariateNormal
 from jaxpf.distributions.positive import LogNormal
 from jaxpf.distributions.substeps import Substeps
-from jaxpf.kernels.noise import Noise, Shape, any_noise
-from jaxpf.kernels.vectors import is_short
 
 
 @dataclasses.dataclass(frozen=True)

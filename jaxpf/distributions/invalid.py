@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpf.kernels.vectors import elementwise, total
+from jaxpf._kernels.vectors import elementwise, total
 
 
 def _stand_in(dtype: Any) -> Any:

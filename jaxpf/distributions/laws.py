@@ -5,13 +5,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxpf._kernels.noise import KeyNoise
+from jaxpf._kernels.vectors import elementwise, total
 from jaxpf.distributions.base import as_law, draw, log_density
 from jaxpf.distributions.elementary import real
 from jaxpf.distributions.foreign import by_coordinate
 from jaxpf.distributions.invalid import cast, is_invalid, only_if
 from jaxpf.distributions.multivariate import MultivariateNormal
-from jaxpf.kernels.noise import KeyNoise
-from jaxpf.kernels.vectors import elementwise, total
 
 __all__ = ["as_law", "by_coordinate", "cast", "draw", "draw_shape", "is_invalid", "log_density", "observed_log_density"]
 

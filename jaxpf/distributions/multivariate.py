@@ -6,11 +6,11 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
+from jaxpf._kernels.covariance import factorise, negligible
+from jaxpf._kernels.noise import Noise
+from jaxpf._kernels.vectors import elementwise, matvec, total
 from jaxpf.distributions.continuous import Normal
 from jaxpf.distributions.elementary import Distribution, real
-from jaxpf.kernels.covariance import factorise, negligible
-from jaxpf.kernels.noise import Noise
-from jaxpf.kernels.vectors import elementwise, matvec, total
 
 
 class MultivariateNormal(Distribution):

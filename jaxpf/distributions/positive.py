@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxpf._kernels.gamma import RAISE, standard_gamma
+from jaxpf._kernels.masses import log_poisson
+from jaxpf._kernels.noise import Noise
+from jaxpf._kernels.tails import ENDLESS, beta_tails
+from jaxpf._kernels.vectors import elementwise
 from jaxpf.distributions.continuous import Normal
 from jaxpf.distributions.elementary import Distribution, aligned, reals
 from jaxpf.distributions.invalid import nan_if_negative, only_if
-from jaxpf.kernels.gamma import RAISE, standard_gamma
-from jaxpf.kernels.masses import log_poisson
-from jaxpf.kernels.noise import Noise
-from jaxpf.kernels.tails import ENDLESS, beta_tails
-from jaxpf.kernels.vectors import elementwise
 
 
 class LogNormal(Distribution):

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
+from jaxpf._kernels.noise import Noise
+from jaxpf._kernels.vectors import elementwise, repeat
 from jaxpf.distributions.elementary import Distribution, real
-from jaxpf.kernels.noise import Noise
-from jaxpf.kernels.vectors import elementwise, repeat
 from jaxpf.records import static
 
 

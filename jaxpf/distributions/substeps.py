@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxpf import checks
+from jaxpf._kernels.noise import Noise, any_noise
+from jaxpf._kernels.vectors import elementwise, repeat
 from jaxpf.distributions.base import Composite, DrawPart, draw
 from jaxpf.distributions.elementary import real
 from jaxpf.distributions.invalid import all_only_if, any_undefined, cast
-from jaxpf.kernels.noise import Noise, any_noise
-from jaxpf.kernels.vectors import elementwise, repeat
 from jaxpf.records import static
 
 _ROUNDING = 1e-5  # a duration that exceeds a whole number of steps by this share gets no further step

@@ -1,1 +1,1 @@
-"""Gradients, fitting, smoothing, and the exact Kalman reference."""
+"""The entry points: runs, streams, estimates, smoothing, forecasts and the comparison of models."""

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxpf import angles
 from jaxpf.assessment.health import by_coordinate, listed, tail_probabilities
-from jaxpf.filtering.spec import FilterSpec
-from jaxpf.filtering.step import Records
+from jaxpf.core.spec import FilterSpec
+from jaxpf.core.step import Records
 from jaxpf.inference.pooling import deviation, log_likelihoods, pool
 from jaxpf.results.result import Result
 

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxpf._kernels.lockstep import largest_in_batch
+from jaxpf._kernels.sums import pick
+from jaxpf.core.data import Data
+from jaxpf.core.ladder import rung_of
+from jaxpf.core.spec import FilterSpec
 from jaxpf.distributions import laws
-from jaxpf.filtering.data import Data
-from jaxpf.filtering.ladder import rung_of
-from jaxpf.filtering.spec import FilterSpec
-from jaxpf.kernels.lockstep import largest_in_batch
-from jaxpf.kernels.sums import pick
 from jaxpf.results.result import History
 
 _PAIRS = 2**20  # of a path and a particle, at one time

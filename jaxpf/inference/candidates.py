@@ -9,13 +9,13 @@ import numpy as np
 from jax import lax
 
 from jaxpf import checks, contexts, notices
-from jaxpf.entry.arguments import shapes_and_data
-from jaxpf.filtering.data import Data
-from jaxpf.filtering.spec import FilterSpec
-from jaxpf.filtering.state import RunState, advance, start
-from jaxpf.gradients.primitives import refuse
+from jaxpf._autodiff.primitives import refuse
+from jaxpf._kernels.random import key_words, real_dtype
+from jaxpf.core.data import Data
+from jaxpf.core.spec import FilterSpec
+from jaxpf.core.state import RunState, advance, start
+from jaxpf.inference.arguments import shapes_and_data
 from jaxpf.inference.likelihood import lean_filter
-from jaxpf.kernels.random import key_words, real_dtype
 from jaxpf.model import Model
 from jaxpf.results.assembly import assemble
 from jaxpf.results.labels import labels_of

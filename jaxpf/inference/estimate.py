@@ -8,15 +8,12 @@ import jax
 import numpy as np
 
 from jaxpf import checks, notices
-from jaxpf.entry.arguments import checked_model, shapes_and_data
-from jaxpf.entry.panels import for_each_series
-from jaxpf.entry.precision import remark_on_precision
-from jaxpf.entry.series import prepare
-from jaxpf.filtering.data import Data
-from jaxpf.filtering.ladder import round_up
-from jaxpf.filtering.spec import Guide
-from jaxpf.gradients.methods import captured_tracers
+from jaxpf._autodiff.methods import captured_tracers
+from jaxpf.core.data import Data
+from jaxpf.core.ladder import round_up
+from jaxpf.core.spec import Guide
 from jaxpf.inference.agreement import Level, Tolerances, doubts, level_of
+from jaxpf.inference.arguments import checked_model, shapes_and_data
 from jaxpf.inference.levels import (
     FILTERS,
     FIRST_COUNT,
@@ -29,8 +26,11 @@ from jaxpf.inference.levels import (
     next_level,
     wants_a_guide,
 )
-from jaxpf.inference.remedies import better_method, optimal_guides
+from jaxpf.inference.method_choice import better_method, optimal_guides
+from jaxpf.inference.panels import for_each_series
+from jaxpf.inference.precision import remark_on_precision
 from jaxpf.inference.replicates import padded_spec, particle_bytes, run_replicates
+from jaxpf.inference.series import prepare
 from jaxpf.model import Model
 from jaxpf.panel import Panel
 from jaxpf.progress import Meter

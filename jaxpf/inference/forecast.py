@@ -9,21 +9,21 @@ import numpy as np
 from jax import lax
 
 from jaxpf import angles, checks, contexts, notices
+from jaxpf._kernels.noise import Noise, map_with_noise
+from jaxpf._kernels.particles import take
+from jaxpf._kernels.random import key_words
+from jaxpf._kernels.sums import pick
 from jaxpf.control import Controller
+from jaxpf.core.cloud import Cloud
+from jaxpf.core.context import streams_at
+from jaxpf.core.data import Data
+from jaxpf.core.ladder import round_up
+from jaxpf.core.shapes import as_state, probe
 from jaxpf.distributions import laws
-from jaxpf.entry.arguments import configure
-from jaxpf.entry.series import prepare, prepare_steps
-from jaxpf.entry.streaming_state import FilterState, whole_cloud
-from jaxpf.entry.stretches import filter_in_stretches
-from jaxpf.filtering.cloud import Cloud
-from jaxpf.filtering.context import streams_at
-from jaxpf.filtering.data import Data
-from jaxpf.filtering.ladder import round_up
-from jaxpf.filtering.shapes import as_state, probe
-from jaxpf.kernels.noise import Noise, map_with_noise
-from jaxpf.kernels.particles import take
-from jaxpf.kernels.random import key_words
-from jaxpf.kernels.sums import pick
+from jaxpf.inference.arguments import configure
+from jaxpf.inference.series import prepare, prepare_steps
+from jaxpf.inference.streaming_state import FilterState, whole_cloud
+from jaxpf.inference.stretches import filter_in_stretches
 from jaxpf.model import Model
 from jaxpf.results.assembly import assemble
 from jaxpf.results.result import warn_of_problems

@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxpf._kernels.covariance import factorise
+from jaxpf._kernels.lockstep import on_each_device
+from jaxpf._kernels.spread import Spread, conditioned, propagated, summed
+from jaxpf.core.data import Data
+from jaxpf.core.shapes import fit_observations, probe
 from jaxpf.distributions import MultivariateNormal, Normal, laws
 from jaxpf.distributions.elementary import reals
-from jaxpf.entry.arguments import checked_model
-from jaxpf.entry.series import prepare
-from jaxpf.filtering.data import Data
-from jaxpf.filtering.shapes import fit_observations, probe
-from jaxpf.kernels.covariance import factorise
-from jaxpf.kernels.lockstep import on_each_device
-from jaxpf.kernels.spread import Spread, conditioned, propagated, summed
+from jaxpf.inference.arguments import checked_model
+from jaxpf.inference.series import prepare
 from jaxpf.model import Model
 
 

@@ -7,12 +7,12 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
+from jaxpf._kernels.noise import Noise
 from jaxpf.control import Block, Controller, Decision, Evidence, Order
+from jaxpf.core.spec import FilterSpec
 from jaxpf.distributions import laws
 from jaxpf.distributions.base import Composite, DrawPart
-from jaxpf.entry.arguments import NO_PATHS
-from jaxpf.filtering.spec import FilterSpec
-from jaxpf.kernels.noise import Noise
+from jaxpf.inference.arguments import NO_PATHS
 from jaxpf.records import static
 
 

@@ -2,9 +2,9 @@
 
 import math
 
-from jaxpf.filtering.ladder import round_up
+from jaxpf.core.ladder import round_up
 from jaxpf.inference.agreement import Level, Tolerances, disagreement
-from jaxpf.inference.remedies import has_uneven_weights
+from jaxpf.inference.method_choice import has_uneven_weights
 
 FILTERS, _MOST_FILTERS = 16, 48
 FIRST_COUNT, _GROWTH = 64, 4

@@ -5,14 +5,14 @@ from typing import Any
 import jax
 
 from jaxpf import checks, contexts
+from jaxpf._autodiff.derivative import RETRIES_BIAS
 from jaxpf.control import Controller, Fixed
-from jaxpf.entry.arguments import configure
-from jaxpf.entry.panels import for_each_series
-from jaxpf.entry.run import execute
-from jaxpf.entry.series import prepare
-from jaxpf.filtering.data import Data
-from jaxpf.filtering.spec import FilterSpec
-from jaxpf.gradients.derivative import RETRIES_BIAS
+from jaxpf.core.data import Data
+from jaxpf.core.spec import FilterSpec
+from jaxpf.inference.arguments import configure
+from jaxpf.inference.panels import for_each_series
+from jaxpf.inference.run import execute
+from jaxpf.inference.series import prepare
 from jaxpf.inference.stacked import differs, stacked
 from jaxpf.model import Model
 from jaxpf.panel import Panel

@@ -8,8 +8,8 @@ import numpy as np
 from jaxpf import angles
 from jaxpf.assessment.health import tail_probabilities
 from jaxpf.assessment.misfit import FAR
-from jaxpf.filtering.spec import FilterSpec
-from jaxpf.filtering.step import Records
+from jaxpf.core.spec import FilterSpec
+from jaxpf.core.step import Records
 from jaxpf.results.assembly import assemble
 from jaxpf.results.result import Result
 

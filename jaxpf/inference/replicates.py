@@ -11,16 +11,16 @@ import jax
 import numpy as np
 
 from jaxpf import contexts, machine
-from jaxpf.entry.arguments import configure, state_bytes
-from jaxpf.entry.stretches import AnyCount
-from jaxpf.filtering.data import Data
-from jaxpf.filtering.loop import Progress, blank_records, filter_until
-from jaxpf.filtering.shapes import Shapes, probe
-from jaxpf.filtering.spec import FilterSpec
-from jaxpf.filtering.state import RunState, start
-from jaxpf.filtering.step import Records
-from jaxpf.inference.batches import compiling
-from jaxpf.kernels.random import key_words
+from jaxpf._kernels.random import key_words
+from jaxpf._runtime.batches import compiling
+from jaxpf.core.data import Data
+from jaxpf.core.loop import Progress, blank_records, filter_until
+from jaxpf.core.shapes import Shapes, probe
+from jaxpf.core.spec import FilterSpec
+from jaxpf.core.state import RunState, start
+from jaxpf.core.step import Records
+from jaxpf.inference.arguments import configure, state_bytes
+from jaxpf.inference.stretches import AnyCount
 from jaxpf.model import Model
 from jaxpf.progress import Meter
 

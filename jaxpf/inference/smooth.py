@@ -7,15 +7,15 @@ import jax
 
 from jaxpf import angles, checks, contexts
 from jaxpf.control import Controller
-from jaxpf.entry.arguments import shapes_and_data
-from jaxpf.entry.panels import for_each_series
-from jaxpf.entry.precision import remark_on_precision
-from jaxpf.entry.run import filter_series
-from jaxpf.filtering.data import Data
-from jaxpf.filtering.spec import FilterSpec
+from jaxpf.core.data import Data
+from jaxpf.core.spec import FilterSpec
+from jaxpf.inference.arguments import shapes_and_data
 from jaxpf.inference.backward import sample_backward
 from jaxpf.inference.lagged import latest_view, with_trails
 from jaxpf.inference.likelihood import lean_filter, totals
+from jaxpf.inference.panels import for_each_series
+from jaxpf.inference.precision import remark_on_precision
+from jaxpf.inference.run import filter_series
 from jaxpf.model import Model
 from jaxpf.panel import Panel
 from jaxpf.results.result import Result, warn_of_problems

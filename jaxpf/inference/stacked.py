@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 
 from jaxpf import checks
-from jaxpf.entry.run import filter_series
-from jaxpf.filtering.data import Data
-from jaxpf.filtering.spec import FilterSpec
+from jaxpf.core.data import Data
+from jaxpf.core.spec import FilterSpec
+from jaxpf.inference.run import filter_series
 from jaxpf.panel import is_panel
 from jaxpf.records import Record, static
 

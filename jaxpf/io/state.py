@@ -17,9 +17,9 @@ import numpy as np
 
 import jaxpf
 from jaxpf import atomic, checks
-from jaxpf.entry.simulate import simulate_series
-from jaxpf.entry.streaming_state import FilterState
-from jaxpf.filtering.data import Data
+from jaxpf.core.data import Data
+from jaxpf.inference.simulate import simulate_series
+from jaxpf.inference.streaming_state import FilterState
 
 FORMAT = 1
 _IF_SET = ("quasi", "marginalise")  # options that a file names only if they are in use

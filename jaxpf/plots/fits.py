@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxpf.inference.fitting.coordinates import named
-from jaxpf.inference.fitting.fitted import Fit
-from jaxpf.inference.fitting.profile import Profile
+from jaxpf.fitting.coordinates import named
+from jaxpf.fitting.fitted import Fit
+from jaxpf.fitting.profile import Profile
 from jaxpf.plots import style
 from jaxpf.plots.style import BLUE, GREY, INK, MOST_PANELS, RED, literal
 

@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxpf.entry.arguments import checked_model
-from jaxpf.entry.series import prepare
-from jaxpf.entry.values import as_numbers
+from jaxpf.inference.arguments import checked_model
 from jaxpf.inference.forecast import Forecast
 from jaxpf.inference.forecast import forecast as simulate_onward
+from jaxpf.inference.series import prepare
+from jaxpf.inference.values import as_numbers
 from jaxpf.model import Model
 from jaxpf.plots import style, tracks
 from jaxpf.results.labels import labels_of

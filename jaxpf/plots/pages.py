@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from jaxpf import atomic
-from jaxpf.inference.fitting.fitted import Fit
+from jaxpf.fitting.fitted import Fit
 from jaxpf.io.summary import run_facts, sweep_measures, sweep_table
 from jaxpf.plots import fits, markup, tracks
 from jaxpf.plots.diagnostics import calibration

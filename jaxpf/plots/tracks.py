@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpf import angles
-from jaxpf.entry.values import as_numbers
+from jaxpf.inference.values import as_numbers
 from jaxpf.results.labels import labels_of
 from jaxpf.results.result import Result
 

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpf.filtering import ancestry
-from jaxpf.filtering.spec import FilterSpec
-from jaxpf.filtering.step import Records
-from jaxpf.kernels.random import real_dtype
+from jaxpf._kernels.random import real_dtype
+from jaxpf.core import ancestry
+from jaxpf.core.spec import FilterSpec
+from jaxpf.core.step import Records
 from jaxpf.results.result import History, Result
 
 

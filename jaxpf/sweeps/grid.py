@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from jaxpf.control import Controller, Fixed
-from jaxpf.entry.arguments import configure
-from jaxpf.filtering.spec import FilterSpec
+from jaxpf.core.spec import FilterSpec
+from jaxpf.inference.arguments import configure
 from jaxpf.model import Model, leaf_names
 from jaxpf.results.names import PER_RUN, PER_STEP
 

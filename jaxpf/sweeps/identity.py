@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import jaxpf
-from jaxpf.filtering.spec import FilterSpec
+from jaxpf.core.spec import FilterSpec
 from jaxpf.sweeps.job import Job
 from jaxpf.sweeps.plan import one_run
 

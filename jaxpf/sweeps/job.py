@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpf.filtering.data import Data
-from jaxpf.filtering.spec import FilterSpec
+from jaxpf.core.data import Data
+from jaxpf.core.spec import FilterSpec
 from jaxpf.sweeps import programs
 from jaxpf.sweeps.cores import SharedCores
 from jaxpf.sweeps.outputs import Outputs

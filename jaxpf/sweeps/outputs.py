@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpf import angles, contexts
-from jaxpf.filtering.spec import KEPT_WITH_ESS, OPTIONAL_FIELDS
+from jaxpf.core.spec import KEPT_WITH_ESS, OPTIONAL_FIELDS
 from jaxpf.results.names import PER_RUN, PER_STEP, variables
 from jaxpf.results.result import Result
 

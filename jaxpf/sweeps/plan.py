@@ -8,14 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpf.entry.arguments import bytes_needed, check_against
-from jaxpf.entry.run import filter_series
-from jaxpf.entry.simulate import simulate_series
-from jaxpf.filtering.data import Data
-from jaxpf.filtering.ladder import ladder, round_up
-from jaxpf.filtering.shapes import Shapes, fit_observations, probe
-from jaxpf.filtering.spec import FilterSpec
-from jaxpf.kernels.programs import suits_one_thread
+from jaxpf._kernels.programs import suits_one_thread
+from jaxpf.core.data import Data
+from jaxpf.core.ladder import ladder, round_up
+from jaxpf.core.shapes import Shapes, fit_observations, probe
+from jaxpf.core.spec import FilterSpec
+from jaxpf.inference.arguments import bytes_needed, check_against
+from jaxpf.inference.run import filter_series
+from jaxpf.inference.simulate import simulate_series
 from jaxpf.sweeps import thread_contexts
 from jaxpf.sweeps.job import Batch, Job, lanes_at
 from jaxpf.sweeps.outputs import Outputs

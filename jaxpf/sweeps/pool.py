@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxpf import contexts
-from jaxpf.filtering.ladder import rung_of
-from jaxpf.filtering.loop import blank_records
-from jaxpf.filtering.shapes import Shapes, probe
-from jaxpf.filtering.state import RunState, advance, close_block, start, unless_idle
-from jaxpf.filtering.step import Records
-from jaxpf.kernels.random import key_words
+from jaxpf._kernels.random import key_words
+from jaxpf.core.ladder import rung_of
+from jaxpf.core.loop import blank_records
+from jaxpf.core.shapes import Shapes, probe
+from jaxpf.core.state import RunState, advance, close_block, start, unless_idle
+from jaxpf.core.step import Records
 from jaxpf.results.assembly import assemble
 from jaxpf.results.result import Result
 from jaxpf.sweeps.programs import Inputs, key_of, over_runs, program

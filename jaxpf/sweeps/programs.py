@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxpf import contexts
-from jaxpf.entry.run import filter_series
-from jaxpf.entry.simulate import simulate_series
-from jaxpf.filtering.data import Data
-from jaxpf.filtering.spec import FilterSpec
-from jaxpf.kernels.programs import lower_for_one_thread
+from jaxpf._kernels.programs import lower_for_one_thread
+from jaxpf.core.data import Data
+from jaxpf.core.spec import FilterSpec
+from jaxpf.inference.run import filter_series
+from jaxpf.inference.simulate import simulate_series
 from jaxpf.model import Model
 from jaxpf.records import Record, static
 from jaxpf.results.result import Result

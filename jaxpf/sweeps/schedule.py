@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpf.filtering.step import Records
-from jaxpf.kernels.particles import select
+from jaxpf._kernels.particles import select
+from jaxpf.core.step import Records
 from jaxpf.results.result import Result
 from jaxpf.sweeps.cores import SharedCores
 from jaxpf.sweeps.pool import Pool, advance_rung, fill, finish

@@ -12,9 +12,9 @@ import xarray as xr
 
 from jaxpf import checks, machine, notices
 from jaxpf.control import Controller
-from jaxpf.entry.arguments import checked_model
-from jaxpf.entry.series import prepare, prepare_steps
-from jaxpf.filtering.data import Data
+from jaxpf.core.data import Data
+from jaxpf.inference.arguments import checked_model
+from jaxpf.inference.series import prepare, prepare_steps
 from jaxpf.model import Model
 from jaxpf.progress import progress_bar
 from jaxpf.results.labels import labels_of

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from scipy import stats
 
+from jaxpf._kernels.noise import map_with_noise
+from jaxpf._kernels.random import Stream
 from jaxpf.distributions import laws
-from jaxpf.kernels.noise import map_with_noise
-from jaxpf.kernels.random import Stream
 from tests.support import LEVEL
 
 SIZE = 2**16

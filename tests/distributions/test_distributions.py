@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 from jaxpf import distributions as dist
+from jaxpf._kernels.binomial import binomial_quantile
 from jaxpf.distributions import laws
 from jaxpf.distributions.foreign import twin
-from jaxpf.kernels.binomial import binomial_quantile
 from tests.distributions.checks import assert_drawn_from, for_particles
 from tests.support import LEVEL, assert_counts, assert_mean, keys
 

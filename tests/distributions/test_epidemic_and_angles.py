@@ -7,8 +7,8 @@ import pytest
 from scipy import special, stats
 
 from jaxpf import distributions as dist
+from jaxpf._kernels.gamma import RAISE, standard_gamma
 from jaxpf.distributions import laws
-from jaxpf.kernels.gamma import RAISE, standard_gamma
 from tests.distributions.checks import (
     assert_close,
     assert_drawn_from,

@@ -8,9 +8,9 @@ import pytest
 import jaxpf
 from jaxpf import distributions as dist
 from jaxpf import models
+from jaxpf._kernels import binomial
+from jaxpf._kernels.noise import KeyNoise, map_with_noise
 from jaxpf.distributions import laws
-from jaxpf.kernels import binomial
-from jaxpf.kernels.noise import KeyNoise, map_with_noise
 from tests.distributions.checks import STREAM, strictly
 from tests.support import key
 

@@ -8,9 +8,9 @@ from scipy import stats
 
 import jaxpf
 from jaxpf import distributions as dist
+from jaxpf._kernels.noise import KeyNoise, PathNoise, map_with_noise
+from jaxpf._kernels.random import Stream
 from jaxpf.distributions import laws
-from jaxpf.kernels.noise import KeyNoise, PathNoise, map_with_noise
-from jaxpf.kernels.random import Stream
 from tests.distributions.checks import SIZE, STREAM, assert_drawn_from, for_particles
 from tests.inference.reference import condition, likelihood_weighted, series, slope
 from tests.support import assert_mean, key, keys

@@ -9,7 +9,7 @@ import pytest
 
 import jaxpf
 from jaxpf import control, models
-from jaxpf.entry import stretches
+from jaxpf.inference import stretches
 from tests.support import key
 
 GROWTH = models.stochastic_growth(2.0, 0.1)

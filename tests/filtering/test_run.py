@@ -14,12 +14,12 @@ from scipy import stats
 import jaxpf
 from jaxpf import control, models
 from jaxpf import distributions as dist
-from jaxpf.entry.arguments import configure
-from jaxpf.entry.series import prepare
-from jaxpf.filtering.context import StepContext, streams_at
-from jaxpf.filtering.propagate import first_cloud
-from jaxpf.filtering.shapes import probe
-from jaxpf.filtering.step import filter_step
+from jaxpf.core.context import StepContext, streams_at
+from jaxpf.core.propagate import first_cloud
+from jaxpf.core.shapes import probe
+from jaxpf.core.step import filter_step
+from jaxpf.inference.arguments import configure
+from jaxpf.inference.series import prepare
 from tests.support import assert_mean, kalman, key, keys, linear_data
 
 LINEAR, YS = models.linear_gaussian(), linear_data(60)

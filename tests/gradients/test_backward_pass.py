@@ -8,8 +8,8 @@ import pytest
 import jaxpf
 from jaxpf import control, models
 from jaxpf import distributions as dist
-from jaxpf.entry.run import _compiled_series
-from jaxpf.gradients import forward, packing, replay
+from jaxpf._autodiff import forward, packing, replay
+from jaxpf.inference.run import _compiled_series
 from tests.inference.reference import slope
 from tests.support import kalman, key, linear_data
 

@@ -8,10 +8,10 @@ import pytest
 import jaxpf
 from jaxpf import distributions as dist
 from jaxpf import models
-from jaxpf.entry.arguments import configure
-from jaxpf.entry.series import prepare
-from jaxpf.filtering.shapes import probe
-from jaxpf.gradients.methods import choose_method, parameter_names
+from jaxpf._autodiff.methods import choose_method, parameter_names
+from jaxpf.core.shapes import probe
+from jaxpf.inference.arguments import configure
+from jaxpf.inference.series import prepare
 
 
 def method_for(model, order=1, **options):

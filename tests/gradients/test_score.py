@@ -9,9 +9,9 @@ from scipy import stats
 import jaxpf
 from jaxpf import control
 from jaxpf import distributions as dist
-from jaxpf.entry.run import filter_series
-from jaxpf.gradients import derivative
+from jaxpf._autodiff import derivative
 from jaxpf.inference.likelihood import unbiased_filter
+from jaxpf.inference.run import filter_series
 from tests.inference.reference import (
     AUTOREGRESSION,
     THETA,

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxpf.kernels import ordering
-from jaxpf.kernels.lattice import Lattice
-from jaxpf.kernels.random import Stream
+from jaxpf._kernels import ordering
+from jaxpf._kernels.lattice import Lattice
+from jaxpf._kernels.random import Stream
 from tests.support import LEVEL, assert_mean
 
 

@@ -13,11 +13,11 @@ import pytest
 import jaxpf
 from jaxpf import control, models
 from jaxpf import distributions as dist
-from jaxpf.kernels import dispatch
-from jaxpf.kernels.particles import take
-from jaxpf.kernels.random import Stream
-from jaxpf.kernels.resampling import SCHEMES, draw_ancestors
-from jaxpf.kernels.sums import finite_maximum
+from jaxpf._kernels import dispatch
+from jaxpf._kernels.particles import take
+from jaxpf._kernels.random import Stream
+from jaxpf._kernels.resampling import SCHEMES, draw_ancestors
+from jaxpf._kernels.sums import finite_maximum
 from tests.support import key, keys
 
 GROWTH = models.stochastic_growth()

@@ -5,8 +5,8 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from jaxpf.kernels.random import Stream
-from jaxpf.kernels.threefry import box_muller, threefry
+from jaxpf._kernels.random import Stream
+from jaxpf._kernels.threefry import box_muller, threefry
 from tests.support import LEVEL, assert_counts, assert_mean
 
 STREAM = Stream(np.array([1, 2], np.uint32), 3)

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxpf.kernels import resampling, sums
-from jaxpf.kernels.cpu import sums as cpu
-from jaxpf.kernels.random import Stream
-from jaxpf.kernels.resampling import SCHEMES, draw_ancestors
+from jaxpf._kernels import resampling, sums
+from jaxpf._kernels.cpu import sums as cpu
+from jaxpf._kernels.random import Stream
+from jaxpf._kernels.resampling import SCHEMES, draw_ancestors
 from tests.support import assert_counts, assert_mean
 
 KEY, CAPACITY, REPEATS = np.array([5, 6], np.uint32), 64, 4000

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxpf.kernels.particles import each
+from jaxpf._kernels.particles import each
 
 power = jax.jit(each(jnp.power))
 

@@ -118,8 +118,8 @@ def test_parameter_axes_compile_once_and_a_failed_run_is_marked():
 
 
 def test_batches_fit_the_memory_and_only_what_is_read_is_computed():
-    from jaxpf.entry.arguments import configure
-    from jaxpf.filtering.data import Data
+    from jaxpf.core.data import Data
+    from jaxpf.inference.arguments import configure
     from jaxpf.sweeps.outputs import checked_outputs
 
     spec, outputs = (

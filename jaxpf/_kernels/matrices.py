@@ -1,0 +1,126 @@
+"""Matrices of which each particle has its own.
+
+A small one is a NumPy array of objects, each a JAX scalar, so that every entry becomes one array of particles (see
+``vectors``). A larger one is a JAX array. Both take ``@``, ``+``, ``.T``, slices and broadcasting, and neither calls a
+library. A vector is a column, and a number is a matrix with one entry.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxpf._kernels.lockstep import on_each_device
+from jaxpf._kernels.vectors import elementwise, total
+
+Matrix = Any
+_MOST_ROWS = 4  # of a small matrix
+
+
+def as_matrix(array: Any, small: bool) -> Matrix:
+    """An array of at most two axes as a matrix."""
+    array = jnp.asarray(array)
+    shape = (*array.shape, 1, 1)[:2]
+    if not small:
+        return array.reshape(shape)
+    rows = jnp.unstack(array) if array.ndim else [array]
+    return _of_entries([entry for row in rows for entry in (jnp.unstack(row) if row.ndim else [row])], shape)
+
+
+def _of_entries(entries: Sequence[Any], shape: tuple[int, ...]) -> Matrix:
+    return np.fromiter(entries, object, len(entries)).reshape(shape)
+
+
+def is_small(matrix: Matrix) -> bool:
+    """Whether it is held entry by entry."""
+    return isinstance(matrix, np.ndarray)
+
+
+def fits(size: int) -> bool:
+    """Whether matrices of this size should be small."""
+    return size <= _MOST_ROWS
+
+
+def as_vector(matrix: Matrix) -> jax.Array:
+    """Its entries, row after row."""
+    return jnp.stack(list(matrix.ravel())) if is_small(matrix) else matrix.ravel()
+
+
+def as_tree(matrix: Matrix) -> Any:
+    """A matrix in a form that a loop can carry."""
+    return [[jnp.asarray(entry, float) for entry in row] for row in matrix] if is_small(matrix) else matrix
+
+
+def from_tree(tree: Any) -> Matrix:
+    """The inverse of ``as_tree``."""
+    return _of_entries(jax.tree.leaves(tree), (len(tree), len(tree[0]))) if isinstance(tree, list) else tree
+
+
+def identity(size: int, small: bool) -> Matrix:
+    """The identity."""
+    return np.eye(size).astype(object) if small else jnp.eye(size)
+
+
+def joined(blocks: list[list[Matrix]]) -> Matrix:
+    """A matrix of blocks."""
+    return np.block(blocks) if is_small(blocks[0][0]) else jnp.block(blocks)
+
+
+def linearised(function: Callable[[jax.Array], Any], point: jax.Array, small: bool) -> tuple[jax.Array, Matrix, Any]:
+    """The value and the Jacobian of a function that maps a vector to a vector and something else; and that too."""
+    value, linear, rest = jax.linearize(function, point, has_aux=True)
+    axes = np.eye(point.size, dtype=point.dtype)
+    if not small:
+        return value, jax.vmap(linear, out_axes=1)(axes), rest
+    return value, joined([[np.empty((value.size, 0), object), *(as_matrix(linear(axis), True) for axis in axes)]]), rest
+
+
+def factorise(matrix: Matrix, least_pivot: float, rounding: float = 0.0) -> tuple[Matrix, Matrix]:
+    """Cholesky's lower triangle of ``matrix``, with its pivots raised to ``least_pivot``; and the inverse of that.
+
+    A pivot of 0 leaves a column of the first and a row of the second at 0. One that is less than ``rounding`` times
+    its entry of ``matrix`` has no digits left: it becomes ``least_pivot``, with nothing below it.
+    """
+    size, small, diagonal = len(matrix), is_small(matrix), matrix.diagonal()
+
+    def roots(pivot: jax.Array, place: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """The pivot's root, its inverse, and the factor for the entries below it."""
+        pivot = jnp.maximum(pivot, least_pivot)
+        lost = pivot < rounding * diagonal[place] if rounding else False
+        pivot = jnp.where(lost, least_pivot, pivot)
+        root = jnp.sqrt(jnp.where(pivot == 0, 1, pivot))
+        inverse = jnp.where(pivot == 0, 0, 1 / root)
+        return jnp.where(pivot == 0, 0, root), inverse, jnp.where(lost, 0, inverse)
+
+    def eliminate(held: tuple[Matrix, Matrix], place: jax.Array) -> Any:
+        (left, unsolved), rows = held, jnp.arange(size)
+        root, inverse, below = roots(left[place, place], place)
+        column, row = jnp.where(rows > place, left[place] * below, root * (rows == place)), unsolved[place] * inverse
+        return (left - jnp.outer(column, column), unsolved - jnp.outer(column, row)), (column, row)
+
+    if not small:
+        columns, rows = lax.scan(eliminate, on_each_device((matrix, jnp.eye(size)), matrix), jnp.arange(size))[1]
+        return columns.T, rows
+    lower, unsolved, matrix = identity(size, True), identity(size, True), matrix.copy()
+    for place in range(size):
+        lower[place, place], inverse, below = roots(matrix[place, place], place)
+        done, rest = slice(place + 1), slice(place + 1, None)
+        lower[rest, place, None] = column = matrix[rest, place, None] * as_matrix(below, True)
+        unsolved[place, None, done] *= as_matrix(inverse, True)
+        unsolved[rest, done] -= column * unsolved[place, None, done]
+        matrix[rest, rest] -= column * column.T
+    return lower, unsolved
+
+
+def log_diagonal(triangle: Matrix) -> jax.Array:
+    """The log of a triangle's determinant, leaving out the zeros of its diagonal."""
+    diagonal = as_vector(triangle.diagonal())
+    return total(elementwise(lambda entry: jnp.log(jnp.where(entry == 0, 1, entry)), diagonal))
+
+
+def squared_length(vector: jax.Array) -> jax.Array:
+    """``vector @ vector``."""
+    return total(elementwise(jnp.square, vector))

@@ -1,0 +1,1 @@
+"""Particle filters other than the bootstrap filter."""

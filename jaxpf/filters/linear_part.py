@@ -1,0 +1,187 @@
+"""Rao-Blackwellisation: each particle carries a Kalman filter for a part of the state, and draws only the rest.
+
+That part has to be linear and Gaussian given the rest. Its matrices are the derivatives of the user's own functions.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from jaxpf._kernels import matrices
+from jaxpf._kernels.masses import LOG_ROOT_TAU
+from jaxpf._kernels.matrices import Matrix, as_matrix, as_vector
+from jaxpf._kernels.noise import Noise, any_noise
+from jaxpf._kernels.vectors import elementwise, total
+from jaxpf._tracing.linearity import Degree, degrees, highest
+from jaxpf.core.shapes import Shapes, as_state
+from jaxpf.distributions import Normal
+from jaxpf.distributions.base import DrawPart, plain_draw
+from jaxpf.distributions.gaussian import centre_and_spread, draw_given, gaussian_sizes
+from jaxpf.model import leaf_names
+
+LawOf = Callable[[Any], Any]
+"""From a state to a law."""
+_ONLY_LINEARLY = Degree.LINEAR, Degree.CONSTANT  # of the linear part, and of the rest
+
+
+class Belief(NamedTuple):
+    """A particle of such a filter."""
+
+    state: Any
+    """With the Kalman filter's mean in the place of the linear part."""
+    covariance: Any
+    """If it is small, a tuple of the entries on and above its diagonal."""
+
+
+def state_of(particle: Any) -> Any:
+    """The state of a particle of any filter, or of many."""
+    return particle.state if isinstance(particle, Belief) else particle
+
+
+class LinearPart:
+    """The arrays of the state that ``names`` cover. Its methods take and give one particle."""
+
+    def __init__(self, names: tuple[str, ...], shapes: Shapes) -> None:
+        paths, leaves = leaf_names(shapes.state), jax.tree.leaves(shapes.state)
+        covered = {name: [not name or f"{path}.".startswith(f"{name}.") for path in paths] for name in names}
+        if unknown := [name for name, flags in covered.items() if not any(flags)]:
+            raise ValueError(
+                f"marginalise names {unknown[0]!r}, which is no array of the state. Choose from "
+                f"{', '.join(['True', *map(repr, filter(None, paths))])}. To name some coordinates of a vector, make "
+                "the state a dict."
+            )
+        self._flags, self._shapes = np.any(list(covered.values()), axis=0).tolist(), shapes
+        self._named = ", ".join(repr(name) if name else "the state" for name in names)
+        if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in self._pick(leaves)):
+            raise self._refusal("it holds integers")
+        self.size = sum(math.prod(leaf.shape) for leaf in self._pick(leaves))
+        self._small = matrices.fits(max(self.size, shapes.observation.size))
+
+    def _refusal(self, reason: str) -> ValueError:
+        return ValueError(
+            f"marginalise needs {self._named} to be linear and Gaussian given the rest of the state, but {reason}. "
+            'Name a smaller part, or try proposal="laplace".'
+        )
+
+    def _pick(self, state: Any, linear: bool = True) -> list[Any]:
+        return [leaf for leaf, flag in zip(jax.tree.leaves(state), self._flags, strict=True) if flag == linear]
+
+    def vector(self, state: Any) -> jax.Array:
+        """The values of the linear part."""
+        return ravel_pytree(self._pick(state))[0]
+
+    def with_vector(self, state: Any, vector: jax.Array) -> Any:
+        """``state`` with these values in its linear part."""
+        new, (leaves, structure) = iter(ravel_pytree(self._pick(state))[1](vector)), jax.tree.flatten(state)
+        return jax.tree.unflatten(
+            structure, [next(new) if flag else leaf for leaf, flag in zip(leaves, self._flags, strict=True)]
+        )
+
+    def _belief(self, state: Any, covariance: Matrix) -> Belief:
+        upper = tuple(map(jnp.asarray, covariance[np.triu_indices(self.size)])) if self._small else None
+        return Belief(state, upper or (covariance + covariance.T) / 2)
+
+    def _covariance(self, belief: Belief) -> Matrix:
+        if not self._small:
+            return belief.covariance
+        matrix = np.empty((self.size, self.size), object)
+        for row, column, entry in zip(*np.triu_indices(self.size), belief.covariance, strict=True):
+            matrix[row, column] = matrix[column, row] = entry
+        return matrix
+
+    def variances(self, belief: Belief) -> jax.Array:
+        """Of the linear part's coordinates."""
+        return as_vector(self._covariance(belief).diagonal())
+
+    def draw(self, belief: Belief, noise: Noise) -> Any:
+        """A whole state."""
+        spread = matrices.factorise(self._covariance(belief), 0.0)[0] @ as_matrix(
+            noise.normal((self.size,)), self._small
+        )
+        return self.with_vector(belief.state, self.vector(belief.state) + as_vector(spread))
+
+    def predict(self, law_of: LawOf, before: Belief | None, draw_part: DrawPart, noise: Noise) -> tuple[Belief, Any]:
+        """Draw the rest of the next state, or of the first, and take Kalman's step for the linear part."""
+        old, known = (None, 0) if before is None else (before.state, self.size)
+
+        def advance(vector: jax.Array, carried: dict[int, int], draw_part: DrawPart, noise: Noise) -> tuple[Any, Any]:
+            law = law_of(None if before is None else self.with_vector(old, vector[:known]))
+            state, term = draw_given(law, carried, vector[known:], noise, plain_draw, draw_part)
+            return as_state(self._shapes, state), term
+
+        def moves(carried: dict[int, int]) -> tuple[Degree, Degree]:
+            """How the linear part and the rest depend on this noise and on the old linear part."""
+            size = known + sum(carried.values())
+            found = degrees(lambda vector: advance(vector, carried, plain_draw, any_noise())[0], size)
+            return highest(self._pick(found)), highest(self._pick(found, linear=False))
+
+        # Gaussian noise that enters the linear part alone, and linearly, is never drawn.
+        sizes = gaussian_sizes(law_of(old))
+        carried = {part: size for part, size in sizes.items() if moves({part: size}) == _ONLY_LINEARLY}
+        linear, rest = moves(carried)
+        if rest != Degree.CONSTANT:
+            raise self._refusal("the transition of the rest depends on it")
+        if linear == Degree.OTHER:
+            raise self._refusal(f"its {'initial law' if before is None else 'transition'} is not linear")
+
+        def vector_and_state(vector: jax.Array) -> tuple[jax.Array, Any]:
+            state, term = advance(vector, carried, draw_part, noise)
+            return self.vector(state), (state, term)
+
+        point = jnp.concatenate(
+            [jnp.zeros(0) if before is None else self.vector(old), jnp.zeros(sum(carried.values()))]
+        )
+        _, slopes, (state, term) = matrices.linearised(vector_and_state, point, self._small)
+        covariance = slopes[:, known:] @ slopes[:, known:].T + as_matrix(jnp.zeros(()), self._small)
+        if before is not None:
+            covariance = covariance + slopes[:, :known] @ self._covariance(before) @ slopes[:, :known].T
+        return self._belief(state, covariance), term
+
+    def _measurement(self, observation: LawOf, belief: Belief) -> tuple[jax.Array, Matrix, Matrix]:
+        """The observation's mean, its slopes in the linear part, and the covariance of its noise."""
+
+        def moments(vector: jax.Array) -> Any:
+            return centre_and_spread(observation(self.with_vector(belief.state, vector)))
+
+        if (found := degrees(moments, self.size)) is None:
+            raise self._refusal("the observation is no dist.Normal or dist.MultivariateNormal")
+        if found[0] == Degree.OTHER or found[1] != Degree.CONSTANT:
+            raise self._refusal("the observation's mean is not linear in it, or its spread depends on it")
+        centre, slopes, spread = matrices.linearised(moments, self.vector(belief.state), self._small)
+        noise = as_matrix(spread, self._small)
+        return centre, slopes, noise if spread.ndim == 2 else matrices.identity(len(noise), self._small) * noise * noise
+
+    def predictive(self, observation: LawOf, belief: Belief) -> Normal:
+        """The law of each coordinate of the observation."""
+        centre, slopes, noise = self._measurement(observation, belief)
+        variances = as_vector((slopes @ self._covariance(belief) @ slopes.T + noise).diagonal())
+        shape = self._shapes.observation.shape
+        return Normal(centre.reshape(shape), jnp.sqrt(jnp.maximum(variances, 0)).reshape(shape))
+
+    def update(self, observation: LawOf, belief: Belief, value: jax.Array, observed: jax.Array) -> tuple[Belief, Any]:
+        """The belief after the ``observed`` coordinates of ``value``, and their log-density."""
+        (centre, slopes, noise), small = self._measurement(observation, belief), self._small
+        seen, before = as_matrix(observed.ravel().astype(centre.dtype), small), self._covariance(belief)
+        gap, slopes, noise = seen * as_matrix(value.ravel() - centre, small), seen * slopes, seen * noise * seen.T
+        cross = slopes @ before
+        root, inverse = matrices.factorise(cross @ slopes.T + noise, 0.0)
+        whitened, gain = inverse @ gap, (inverse @ cross).T @ inverse
+        rest = matrices.identity(self.size, small) - gain @ slopes
+        after = rest @ before @ rest.T + gain @ noise @ gain.T  # Joseph's form keeps its digits under a wide prior
+        mean = as_vector(as_matrix(self.vector(belief.state), small) + gain @ gap)
+
+        # A coordinate with no variance, as one that is missing has here, must be just what the others imply.
+        varies = elementwise(lambda entry: entry != 0, as_vector(root.diagonal()))
+        misses = elementwise(_is_off, varies, as_vector(gap), as_vector(root @ whitened))
+        normaliser = matrices.log_diagonal(root) + total(varies.astype(centre.dtype)) * LOG_ROOT_TAU
+        log_density = jnp.where(total(misses), -jnp.inf, -matrices.squared_length(as_vector(whitened)) / 2 - normaliser)
+        return self._belief(self.with_vector(belief.state, mean), after), log_density
+
+
+def _is_off(varies: jax.Array, gap: jax.Array, implied: jax.Array) -> jax.Array:
+    return ~varies & (jnp.abs(gap - implied) > 1e-4 * jnp.abs(gap))

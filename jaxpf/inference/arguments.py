@@ -1,0 +1,194 @@
+"""A filter's arguments, checked once at the edge."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpf import checks
+from jaxpf._kernels.random import real_dtype
+from jaxpf._kernels.resampling import SCHEMES
+from jaxpf.control import Controller, Fixed
+from jaxpf.control.base import check_controller
+from jaxpf.core.data import Data
+from jaxpf.core.ladder import ladder, round_up
+from jaxpf.core.shapes import Shapes, fit_observations, probe
+from jaxpf.core.spec import OPTIONAL_FIELDS, FilterSpec, Guide, Options
+from jaxpf.filters.linear_part import LinearPart
+from jaxpf.machine import memory_limit
+from jaxpf.model import Model, part_names
+from jaxpf.panel import Panel, is_panel
+
+NO_PATHS = (
+    "history, smoothing and paths need draws of the whole state, and marginalise makes none. Leave it out for those, "
+    'and try proposal="laplace".'
+)
+
+
+def require_model(model: Any) -> Model:
+    """``model``, if it is one."""
+    if not isinstance(model, Model):
+        hint = " Call it first." if callable(model) else ""
+        raise TypeError(f"model must be a jaxpf.Model, not {type(model).__name__}.{hint}")
+    return model
+
+
+def checked_model(model: Any) -> Model:
+    """The model with its parameters as arrays of definite types, so that new values do not recompile."""
+
+    def convert(path: Any, leaf: Any) -> Any:
+        if isinstance(leaf, Panel):
+            raise TypeError(
+                f"params{jax.tree_util.keystr(path)} has a value for each series of a panel, but the data are one "
+                "series. Pass a Panel of observations, or pick one series' value."
+            )
+        try:
+            return checks.array("params", leaf)
+        except TypeError as error:
+            raise TypeError(f"{error} Close over anything else.") from None
+        except ValueError as error:
+            raise ValueError(str(error).replace("params", "params" + jax.tree_util.keystr(path), 1)) from None
+
+    params = jax.tree.map_with_path(convert, require_model(model).params, is_leaf=is_panel)
+    return model.replace(params=params)
+
+
+def _capacities(controller: Controller, given: Iterable[int] | None) -> tuple[int, ...]:
+    if given is None:
+        # Each rung is compiled, and below 256 particles a single run's time is mostly fixed overhead.
+        minimum = 1 if "minimum" in controller.traced else controller.minimum
+        return ladder(minimum, controller.maximum, ratio=4, floor=min(256, controller.maximum // 16))
+    rungs = tuple(sorted({round_up(checks.whole("each of capacities", rung)) for rung in given}))
+    if not rungs or rungs[-1] < controller.maximum:
+        raise ValueError(f"capacities must include one that holds the maximum count, {controller.maximum}.")
+    return (min(rung for rung in rungs if rung >= controller.maximum),) if type(controller) is Fixed else rungs
+
+
+def configure(
+    model: Model,
+    particles: int | Controller,
+    *,
+    resampling: str = "systematic",
+    ess_threshold: Any = 1.0,
+    proposal: Guide = None,
+    lookahead: Guide = None,
+    quasi: bool = False,
+    marginalise: Any = (),
+    keep: Iterable[str] | None = None,
+    expectation: Callable[..., Any] | None = None,
+    quantiles: Iterable[float] = (),
+    history: bool = False,
+    error_bars: bool = False,
+    capacities: Iterable[int] | None = None,
+    discount: Any = 1.0,
+) -> FilterSpec:
+    """Check the options that ``run`` documents."""
+    model = checked_model(model)
+    if isinstance(particles, type) or not (isinstance(particles, Controller) or hasattr(particles, "real")):
+        raise TypeError(
+            f"particles must be a count or a controller such as control.Auto(), not {particles!r}. "
+            "A controller of your own subclasses control.Controller."
+        )
+    controller = (
+        particles if isinstance(particles, Controller) else Fixed(checks.whole("particles", particles), draws=0)
+    )
+    check_controller(controller)
+    if resampling not in SCHEMES:
+        raise ValueError(f"resampling must be one of {', '.join(SCHEMES)}, not {resampling!r}.")
+    checks.within("ess_threshold (a fraction of the count)", ess_threshold, 0, 1)
+    checks.within("discount", discount, 0, 1)
+    kept = frozenset(OPTIONAL_FIELDS if keep is None else [keep] if isinstance(keep, str) else keep)
+    if unknown := kept - set(OPTIONAL_FIELDS):
+        raise ValueError(f"keep has {sorted(unknown)}. Choose from {', '.join(OPTIONAL_FIELDS)}.")
+    levels = tuple(np.asarray(quantiles, float).ravel().tolist())
+    for level in levels:
+        checks.within("each of quantiles", level, 0, 1)
+    for name, guide in (("proposal", proposal), ("lookahead", lookahead)):
+        if not (guide is None or callable(guide) or (isinstance(guide, str) and guide == "laplace")):
+            error = ValueError if isinstance(guide, str) else TypeError
+            raise error(f'{name} must be a function, "laplace" or None, not {guide!r:.40}.')
+    if not isinstance(quasi, bool | np.bool_):
+        raise TypeError(f"quasi must be True or False, not {quasi!r:.40}.")
+    if expectation is not None and not callable(expectation):
+        raise TypeError(f"expectation must be a function or None, not {type(expectation).__name__}.")
+    always = not checks.is_traced(ess_threshold) and bool(ess_threshold >= 1)
+    if error_bars and not (always and resampling == "multinomial" and controller.depth == 0):
+        raise ValueError(
+            'error_bars holds only for resampling="multinomial" at every step, with a controller that does not retry. '
+            "Pass those, or take the spread of several runs from jaxpf.sweep."
+        )
+    options = Options(
+        capacities=_capacities(controller, capacities),
+        resampling=resampling,
+        always_resample=always,
+        assess=isinstance(particles, Controller),
+        keep=kept,
+        proposal=proposal,
+        lookahead=lookahead,
+        expectation=expectation,
+        quantiles=levels,
+        history=bool(history),
+        error_bars=bool(error_bars),
+        quasi=bool(quasi),
+        marginalise=part_names(marginalise),
+    )
+    _check_methods(options, controller)
+    return FilterSpec(model, controller, _real(ess_threshold), _real(discount), options)
+
+
+def _check_methods(options: Options, controller: Controller) -> None:
+    """Refuse what the methods cannot be combined with."""
+    if options.quasi and (options.error_bars or controller.uses_ancestry):
+        raise ValueError(
+            "quasi=True makes the particles depend on each other, so their ancestry gives no error bars, which "
+            "error_bars and VarianceTarget need. Leave one out; jaxpf.estimate gives errors with any method."
+        )
+    if options.marginalise and (options.proposal is not None or options.lookahead is not None):
+        raise ValueError("marginalise uses the observation exactly, and takes no proposal or lookahead. Leave one out.")
+    if options.marginalise and options.history:
+        raise ValueError(NO_PATHS)
+
+
+def _real(value: Any) -> Any:
+    return value.astype(real_dtype()) if checks.is_traced(value) else np.asarray(value, real_dtype())
+
+
+def state_bytes(spec: FilterSpec, shapes: Shapes) -> int:
+    """Of one particle, with its Kalman filter if it has one."""
+    linear = LinearPart(spec.options.marginalise, shapes).size if spec.options.marginalise else 0
+    state = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes.state))
+    return state + linear**2 * real_dtype().itemsize
+
+
+def bytes_needed(spec: FilterSpec, shapes: Shapes, steps: int) -> int:
+    """About what one run holds at its peak in particles: the clouds, their temporaries and any history."""
+    weight, state = real_dtype().itemsize, state_bytes(spec, shapes)
+    clouds = 4 + 2 * spec.controller.depth + (steps if spec.options.history else 0)
+    return spec.options.capacities[-1] * (state + 2 * weight) * clouds
+
+
+def check_against(spec: FilterSpec, shapes: Shapes, steps: int) -> None:
+    """The checks that need to know the model's shapes."""
+    if spec.controller.uses_pit and not shapes.has_cdf:
+        raise ValueError(
+            f"particles={type(spec.controller).__name__}(...) needs the statistic B, but the model's observation has "
+            "no cdf for each coordinate. Give it one, or use control.Uniformity, which works on ranks."
+        )
+    capacity, needed, limit = spec.options.capacities[-1], bytes_needed(spec, shapes, steps), memory_limit()
+    if needed > limit or capacity > 2**28:
+        remedy = "Lower particles (the controller's maximum)" + (
+            " or turn history off." if spec.options.history else "."
+        )
+        raise ValueError(
+            f"A capacity of {capacity:,} particles needs about {needed / 2**30:,.1f} GiB of memory, and there are "
+            f"{limit / 2**30:,.1f} GiB; the largest capacity is {2**28:,}. {remedy}"
+        )
+
+
+def shapes_and_data(spec: FilterSpec, data: Data, steps: int) -> tuple[Shapes, Data]:
+    """Trace the model, check the filter and the data against it, and give the observations its shape."""
+    shapes = probe(spec.model, data)
+    check_against(spec, shapes, steps)
+    return shapes, fit_observations(shapes, data)

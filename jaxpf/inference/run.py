@@ -1,0 +1,146 @@
+"""Filter a whole series."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+
+from jaxpf import checks, contexts
+from jaxpf._autodiff.derivative import differentiable_records
+from jaxpf._kernels.random import key_words
+from jaxpf.control import Controller
+from jaxpf.core.data import Data
+from jaxpf.core.spec import FilterSpec, Guide
+from jaxpf.inference.arguments import configure, shapes_and_data
+from jaxpf.inference.panels import for_each_series
+from jaxpf.inference.precision import remark_on_precision
+from jaxpf.inference.series import prepare
+from jaxpf.inference.stretches import filter_in_stretches
+from jaxpf.model import Model
+from jaxpf.panel import Panel
+from jaxpf.results.assembly import assemble
+from jaxpf.results.labels import labels_of
+from jaxpf.results.result import Result, warn_of_problems
+
+_SMALL_JOB = 2**23  # steps times the largest count: a twentieth of a second, where a rung takes seconds to compile
+
+
+@contexts.tracing()
+def filter_series(spec: FilterSpec, key: jax.Array, data: Data) -> Result:
+    """``run`` after its checks: a pure function."""
+    shapes, data = shapes_and_data(spec, data, len(data.observations))
+    return assemble(spec, differentiable_records(spec, shapes, key_words(key), data))
+
+
+_compiled_series = jax.jit(filter_series)
+
+
+def execute(spec: FilterSpec, key: jax.Array, data: Data, own_ladder: bool, progress: bool | None = None) -> Result:
+    """Filter as one program under a JAX transformation, and in stretches otherwise. Warn of what went wrong.
+
+    Unless the ladder is the user's ``own``, only as much of it is compiled as the job is worth.
+    """
+    traced = checks.is_traced((spec, key, data))
+    with contexts.marks_allowed():
+        if not traced and (finished := filter_in_stretches(spec, key, data, own_ladder, progress)):
+            result = assemble(spec, finished.records)
+        else:
+            with contexts.on_mesh_of((spec, key, data)):
+                result = _compiled_series(spec if own_ladder else _ladder_for_job(spec, data), key, data)
+    if checks.is_traced(result):
+        return result
+    warn_of_problems(result)
+    remark_on_precision(spec.model, data, result.mean, result.variance)
+    return jax.device_put(result)
+
+
+def _ladder_for_job(spec: FilterSpec, data: Data) -> FilterSpec:
+    """Every other rung, if the job is small."""
+    capacities = spec.options.capacities
+    if len(data.observations) * capacities[-1] > _SMALL_JOB:
+        return spec
+    return spec.with_options(capacities=capacities[::-2][::-1])
+
+
+def run(
+    key: jax.Array,
+    model: Model,
+    observations: Any,
+    particles: int | Controller,
+    *,
+    resampling: str = "systematic",
+    ess_threshold: Any = 1.0,
+    times: Any = None,
+    inputs: Any = None,
+    start_time: Any = None,
+    proposal: Guide = None,
+    lookahead: Guide = None,
+    quasi: bool = False,
+    marginalise: Any = (),
+    keep: Iterable[str] | None = None,
+    expectation: Callable[[Any], Any] | None = None,
+    quantiles: Iterable[float] = (),
+    history: bool = False,
+    error_bars: bool = False,
+    capacities: Iterable[int] | None = None,
+    discount: Any = 1.0,
+    progress: bool | None = None,
+) -> Any:
+    """Filter a series, and give a ``Result``. Works under ``jit``, ``vmap`` and ``grad``.
+
+    Args:
+        key: a JAX random key.
+        model: the state-space model.
+        observations: a row for each step, as an array, a pandas or xarray object, or a ``Table``. NaN is missing, so
+            trailing rows of NaN are a forecast. A ``Panel`` gives a result for each of its series, by name.
+        particles: a controller, or an int for a fixed count with no assessment.
+        resampling: "systematic", "stratified", "multinomial" or "residual".
+        ess_threshold: resample when the effective sample size is below this fraction of the count; 1 is every step.
+        times: the time of each observation, for ``step.time`` and ``step.dt``.
+        inputs: covariates, a pytree with a row for each step, for ``step.inputs``.
+        start_time: the time of x_0; by default 1 before the first of ``times``.
+        proposal: ``(p, x, y, step) -> distribution`` to draw the next state from, for a guided filter; or "laplace"
+            for one that jaxpf derives from a Gaussian transition.
+        lookahead: ``(p, x, y, step) -> log-weight`` that guesses how well x will explain y, for an auxiliary filter;
+            or "laplace" for the exact one, if the observation is linear and Gaussian.
+        quasi: sequential quasi-Monte Carlo, for states of a few coordinates.
+        marginalise: the part of the state that is linear and Gaussian given the rest, for which each particle is to
+            carry a Kalman filter: a key, a path such as "pose.velocity", a list of those, or True for all.
+        keep: which of "mean", "variance", "ess", "rank" and "pit" to compute; by default all.
+        expectation: a function of one state, whose weighted mean is kept for each step.
+        quantiles: levels at which to keep quantiles of the state and of the predicted observation.
+        history: keep every step's particles, which takes memory for steps x maximum.
+        error_bars: estimate the Monte Carlo error from this one run. Needs multinomial resampling at every step.
+        capacities: the sizes at which to compile the step. By default, only those that win back their compile time.
+        discount: for gradients, see ``log_likelihood``.
+        progress: whether to show a bar; by default on terminals and in notebooks, once a second has passed.
+
+    >>> import jaxpf
+    >>> model = jaxpf.models.stochastic_growth()
+    >>> states, ys = jaxpf.simulate(jax.random.key(0), model, 100)
+    >>> run(jax.random.key(1), model, ys, 256).mean.shape
+    (100,)
+    """
+    options: dict[str, Any] = {
+        "particles": particles,
+        "resampling": resampling,
+        "ess_threshold": ess_threshold,
+        "proposal": proposal,
+        "lookahead": lookahead,
+        "quasi": quasi,
+        "marginalise": marginalise,
+        "keep": keep,
+        "expectation": expectation,
+        "quantiles": quantiles,
+        "history": history,
+        "error_bars": error_bars,
+        "capacities": capacities,
+        "discount": discount,
+    }
+    series = {"times": times, "inputs": inputs, "start_time": start_time}
+    if isinstance(observations, Panel):
+        return for_each_series(run, key, model, observations, **options, **series, progress=progress)
+    spec = configure(model, **options)
+    data = prepare(spec.model, observations, **series)
+    result = execute(spec, checks.random_key(key), data, capacities is not None, progress)
+    return result.replace(labels=labels_of(observations))

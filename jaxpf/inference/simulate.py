@@ -1,0 +1,76 @@
+"""Draw states and observations from a model."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxpf import checks, contexts, notices
+from jaxpf._kernels.lockstep import on_each_device
+from jaxpf._kernels.noise import PathNoise
+from jaxpf._kernels.random import key_words
+from jaxpf.core.context import streams_at
+from jaxpf.core.data import Data
+from jaxpf.core.shapes import as_state, probe
+from jaxpf.distributions import laws
+from jaxpf.inference.arguments import checked_model
+from jaxpf.inference.precision import remark_on_precision
+from jaxpf.inference.series import prepare_steps
+from jaxpf.machine import memory_limit
+from jaxpf.model import Model
+
+
+@functools.partial(jax.jit, static_argnames="steps")
+@contexts.tracing()
+def simulate_series(key: jax.Array, model: Model, data: Data, steps: int) -> tuple[Any, jax.Array]:
+    """``simulate`` after its checks."""
+    shapes, words, params = probe(model, data), key_words(key), model.params
+    step_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves((shapes.state, shapes.observation)))
+    if steps * step_bytes > memory_limit():
+        raise ValueError(
+            f"{steps:,} steps need {steps * step_bytes / 2**30:,.1f} GiB of memory, and there are "
+            f"{memory_limit() / 2**30:,.1f} GiB. Simulate fewer."
+        )
+
+    def noise(number: Any, branch: int) -> PathNoise:
+        return PathNoise(streams_at(words, number).simulate.fork(branch))
+
+    def one_step(x: Any, position: jax.Array) -> tuple[Any, Any]:
+        _, step = data.at(position)
+        x = as_state(shapes, laws.draw(model.transition(params, x, step), noise(step.number, 0)))
+        return x, (x, laws.draw(model.observation(params, x, step), noise(step.number, 1)))
+
+    first = as_state(shapes, laws.draw(model.initial(params), noise(0, 0)))
+    states, observations = lax.scan(
+        one_step, on_each_device(first, (model, words, data)), jnp.arange(steps, dtype=jnp.int32)
+    )[1]
+    return states, jnp.where(laws.is_invalid(observations), jnp.nan, observations.astype(float))
+
+
+def simulate(
+    key: jax.Array, model: Model, steps: int, *, times: Any = None, inputs: Any = None, start_time: Any = None
+) -> tuple[Any, jax.Array]:
+    """Draw x_1..x_steps and y_1..y_steps, each with time on the first axis.
+
+    Observations are floats, counts too, so that NaN can mark missing ones. ``times``, ``inputs`` and ``start_time``
+    are as in ``run``.
+
+    >>> import jaxpf
+    >>> states, ys = simulate(jax.random.key(0), jaxpf.models.lorenz63(), 5)
+    >>> states.shape, ys.shape
+    ((5, 3), (5,))
+    """
+    steps, model = checks.step_count(steps), checked_model(model)
+    data = prepare_steps(model, steps, times, inputs, start_time)
+    states, observations = simulate_series(checks.random_key(key), model, data, steps)
+    if not checks.is_traced((states, observations)):
+        leaves = jax.tree.leaves((states, observations))
+        rows = np.flatnonzero(sum(np.asarray(laws.is_invalid(leaf)).reshape(steps, -1).any(axis=1) for leaf in leaves))
+        if rows.size:
+            notices.warn(f"The model gave NaN or infinity at step {rows[0] + 1}. Check its parameters.")
+        else:
+            remark_on_precision(model, data._replace(observations=np.asarray(observations)))
+    return states, observations

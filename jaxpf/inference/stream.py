@@ -1,0 +1,156 @@
+"""Filter one observation at a time."""
+
+import contextlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpf import checks, contexts
+from jaxpf._kernels.lockstep import on_each_device
+from jaxpf._kernels.random import key_words, real_dtype
+from jaxpf.control import Controller
+from jaxpf.core.data import Data
+from jaxpf.core.shapes import probe
+from jaxpf.core.spec import FilterSpec
+from jaxpf.core.state import start
+from jaxpf.inference.arguments import check_against, configure
+from jaxpf.inference.precision import remark_on_precision
+from jaxpf.inference.series import check_partly_missing
+from jaxpf.inference.streaming_state import FilterState, Resting, Streamed, Totals
+from jaxpf.inference.streaming_step import pure_step, rung_program
+from jaxpf.inference.times import check_resolution, guarded_gaps, in_two_parts
+from jaxpf.inference.values import as_arrays, as_numbers, checked_observation
+from jaxpf.model import Model
+from jaxpf.results.result import Result, warn_of_problems
+
+_PRECISION_CHECKED_AT = 10  # the step, by which a wide prior has been forgotten
+
+
+def _checked_time(name: str, time: Any) -> Any:
+    value = jnp.asarray(time) if checks.is_traced(time) else as_numbers(name, time)
+    if value.shape != () or (not checks.is_traced(value) and not np.isfinite(value)):
+        raise ValueError(f"{name} must be one finite number, not {time!r}.")
+    return in_two_parts(value)
+
+
+@jax.jit
+@contexts.tracing()
+def _init(spec: FilterSpec, key: jax.Array, inputs: Any, time: jax.Array) -> FilterState:
+    rows = max(spec.controller.depth, 1)
+    zeros = jnp.zeros(rows, real_dtype())
+    recent = Data(zeros, zeros, zeros, jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (rows, *leaf.shape)), inputs))
+    shapes = probe(spec.model, recent)
+    check_against(spec, shapes, 1)
+    recent = recent._replace(observations=jnp.zeros((rows, *shapes.observation.shape), real_dtype()))
+    pair, never = jnp.zeros(2, real_dtype()), jnp.int32(-1)
+    run = start(spec, shapes, key_words(key), log_weights=True)
+    streamed = Streamed(run, recent, time, Totals(pair, pair, pair, never, never))
+    return FilterState(spec, on_each_device(streamed, (spec, run.key)))
+
+
+def init(
+    key: jax.Array,
+    model: Model,
+    particles: int | Controller,
+    *,
+    inputs: Any = None,
+    start_time: Any = None,
+    **options: Any,
+) -> FilterState:
+    """Begin a filter that ``step`` carries on. With the same key and options, it gives the results of ``run``.
+
+    If the model reads covariates, ``inputs`` is an example of one step's: only its shapes and types matter.
+
+    >>> import jaxpf
+    >>> state = init(jax.random.key(0), jaxpf.models.local_level(), 256)
+    >>> state, result = step(state, 1160.0)
+    >>> int(state.number)
+    1
+    """
+    spec = configure(model, particles, **options)
+    time = np.full(2, np.nan, real_dtype()) if start_time is None else _checked_time("start_time", start_time)
+    with contexts.marks_allowed():
+        return _init(spec, checks.random_key(key), as_arrays(inputs), time)
+
+
+def _step_from_python(state: FilterState, *row: Any) -> tuple[FilterState, Result]:
+    """Step on the smallest rung that holds the count. A retry that outgrows it starts again on a larger one."""
+    spec, resting = state._spec, state._resting
+    if resting is None:
+        run = state._held.run
+        slots, leaves, programs = max(np.max(run.count), np.max(run.cloud.count)), jax.tree.leaves(spec), {}
+    else:
+        slots, leaves, programs = resting.slots, resting.spec_leaves, resting.programs
+
+    while True:
+        capacity = next(capacity for capacity in spec.options.capacities if capacity >= slots)
+        signature = capacity, row[0].shape, row[1] is None
+        if signature not in programs:
+            programs[signature] = rung_program(spec, state._held.at_capacity(capacity), *row)
+        if (program := programs[signature]) is None:
+            return _step_traced(state, *row)
+        if resting is not None and resting.layout is program.layout:
+            vectors = resting.vectors
+        else:
+            vectors = program.layout.join(state._held.at_capacity(capacity))
+        with contexts.marks_allowed() if jax.debug_nans.value or jax.debug_infs.value else contextlib.nullcontext():
+            vectors, result, facts = program.call(leaves, vectors, *row)
+        slots, done_before, done, failed_at, nan_at = np.asarray(facts).tolist()
+        if done > done_before:
+            break
+
+    state = FilterState(spec, Resting(vectors, program.layout, slots, leaves, programs))
+    if done in (failed_at, nan_at):
+        warn_of_problems(result.replace(failed_at=done * (failed_at == done), nan_at=done * (nan_at == done)))
+    if done == _PRECISION_CHECKED_AT:
+        moments = jax.tree.map(lambda value: np.asarray(value)[None], (result.mean, result.variance))
+        remark_on_precision(spec.model, state._held.recent, *moments)
+    return state, result
+
+
+_step_on_ladder = jax.jit(pure_step)
+
+
+def _step_traced(state: FilterState, *row: Any) -> tuple[FilterState, Result]:
+    with contexts.marks_allowed():
+        after, result = _step_on_ladder(state._spec, state._streamed, *row)
+    return FilterState(state._spec, after), result
+
+
+def _checked_step_time(before: Streamed, time: Any) -> Any:
+    parts = _checked_time("time", time)
+    if checks.is_traced(time):
+        gap = (parts - before.time).sum()
+        return guarded_gaps(time, parts, jnp.where(jnp.isnan(gap), jnp.inf, gap))
+    if not checks.is_traced(before.time):
+        previous = np.asarray(before.time, float).sum()
+        if (gap := parts.sum(dtype=float) - previous) < 0:
+            raise ValueError(f"time ({time}) is before the previous one ({previous}). Feed the data in order.")
+        check_resolution(time, parts.sum(dtype=float), gap)
+    return parts
+
+
+def _checked_step_inputs(recent: Any, inputs: Any) -> Any:
+    expected = jax.tree.map(lambda rows: rows.shape[1:], recent)
+    if (given := jax.tree.map(np.shape, inputs)) != expected:
+        raise ValueError(f"inputs has the shapes {given}, but init was given {expected}. Pass the same form to both.")
+    for rows, new in zip(jax.tree.leaves(recent), jax.tree.leaves(inputs), strict=True):
+        if new.dtype != rows.dtype and not np.can_cast(new.dtype, rows.dtype, "same_kind"):
+            raise TypeError(f"inputs holds {new.dtype}, but init was given {rows.dtype}. Pass init floats.")
+    return jax.tree.map(lambda rows, new: new if new.dtype == rows.dtype else new.astype(rows.dtype), recent, inputs)
+
+
+def step(state: FilterState, observation: Any, *, time: Any = None, inputs: Any = None) -> tuple[FilterState, Result]:
+    """Take in one observation. The result describes this step, with the run's totals so far."""
+    if not isinstance(state, FilterState):
+        raise TypeError(f"state must come from jaxpf.init or jaxpf.step, not be a {type(state).__name__}.")
+    y = checked_observation(observation)
+    if y.ndim > 1:
+        check_partly_missing(state._spec.model, state._held.recent._replace(observations=y))
+    if inputs is not None or state._resting is None or state._resting.layout.like.recent.inputs is not None:
+        inputs = _checked_step_inputs(state._held.recent.inputs, as_arrays(inputs))
+    row = y, None if time is None else _checked_step_time(state._held, time), inputs
+    traced = checks.is_traced(row) or (state._resting is None and checks.is_traced((state._spec, state._held)))
+    return (_step_traced if traced else _step_from_python)(state, *row)

@@ -1,0 +1,158 @@
+"""A filter between two observations."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpf import checks, contexts
+from jaxpf.core.cloud import Cloud
+from jaxpf.core.context import streams_at
+from jaxpf.core.data import Data
+from jaxpf.core.shapes import probe
+from jaxpf.core.spec import FilterSpec
+from jaxpf.core.state import RunState
+from jaxpf.core.summaries import whole_states
+from jaxpf.inference.bundle import Layout
+
+
+class Totals(NamedTuple):
+    """Sums are pairs of a value and its rounding error, so that they do not drift."""
+
+    log_likelihood: jax.Array
+    cost: jax.Array
+    inflation: jax.Array
+    failed_at: jax.Array
+    nan_at: jax.Array
+
+
+class Streamed(NamedTuple):
+    """All that a step changes."""
+
+    run: RunState
+    recent: Data
+    """The rows that a retry may go back to."""
+    time: jax.Array
+    totals: Totals
+
+    def at_capacity(self, capacity: int) -> "Streamed":
+        """The same with more slots, or with fewer that still hold every particle. NumPy needs no compiling for it."""
+
+        def resized(leaf: Any) -> np.ndarray:
+            leaf = np.asarray(leaf)[..., :capacity]
+            return np.pad(leaf, [(0, 0)] * (leaf.ndim - 1) + [(0, capacity - leaf.shape[-1])])
+
+        cloud = self.run.cloud
+        if cloud.capacity == capacity:
+            return self
+        slots = jax.tree.map(resized, cloud.slots)
+        return self._replace(run=self.run._replace(cloud=cloud._replace(slots=slots)))
+
+
+def whole_cloud(spec: FilterSpec, run: RunState, data: Data) -> Cloud:
+    """The present cloud, with a whole state for each particle."""
+    return _with_draws(spec, run, data) if spec.options.marginalise else run.current
+
+
+@jax.jit
+@contexts.tracing()
+def _with_draws(spec: FilterSpec, run: RunState, data: Data) -> Cloud:
+    stream = streams_at(run.key, run.done).assess.fork(5)
+    return run.current.with_particles(whole_states(spec, probe(spec.model, data), run.current, stream))
+
+
+class Resting(NamedTuple):
+    """A state between two calls from Python, with all that spares the next call some work."""
+
+    vectors: tuple[jax.Array, ...]
+    layout: Layout
+    slots: int
+    """How many the next step needs."""
+    spec_leaves: list[Any]
+    programs: dict[Any, Any]
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class FilterState:
+    """A filter between two observations: a pytree of plain arrays, which ``jaxpf.save_state`` can store.
+
+    Between calls from Python it holds only as many slots as its count needs. To JAX it always shows the largest
+    capacity, so that its shapes never change.
+    """
+
+    def __init__(self, spec: FilterSpec, held: Streamed | Resting) -> None:
+        self._spec, self._resting = spec, held if isinstance(held, Resting) else None
+        if isinstance(held, Streamed):
+            self._held = held
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FilterState, (self._spec, self._streamed)
+
+    @functools.cached_property
+    def _held(self) -> Streamed:
+        """With as many slots as are held."""
+        assert self._resting is not None
+        return self._resting.layout.split([np.asarray(vector) for vector in self._resting.vectors])
+
+    @property
+    def _streamed(self) -> Streamed:
+        """With as many slots as the largest capacity."""
+        if self._resting is None:
+            return self._held
+        with jax.ensure_compile_time_eval():
+            return jax.device_put(self._held.at_capacity(self._spec.options.capacities[-1]))
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
+        """The parts, by name."""
+        names = ("spec", *Streamed._fields)
+        return list(zip(map(jax.tree_util.GetAttrKey, names), (self._spec, *self._streamed), strict=True)), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, parts: Any) -> "FilterState":
+        """A state with these parts."""
+        spec, *streamed = parts
+        return cls(spec, Streamed(*streamed))
+
+    @property
+    def number(self) -> jax.Array:
+        """The steps taken."""
+        return jnp.asarray(self._held.run.done)
+
+    @property
+    def log_likelihood(self) -> jax.Array:
+        """Of all observations so far."""
+        return jnp.asarray(self._held.totals.log_likelihood.sum(-1))
+
+    @property
+    def particles(self) -> Any:
+        """The present particles along the first axis, padded to the largest capacity. What is marginalised is drawn."""
+        streamed = self._streamed
+        return jax.tree.map(
+            lambda leaf: jnp.moveaxis(leaf, -1, 0), whole_cloud(self._spec, streamed.run, streamed.recent).particles
+        )
+
+    @property
+    def weights(self) -> jax.Array:
+        """Their normalised weights; 0 in padding."""
+        return self._streamed.run.current.masked().normalised
+
+    def with_params(self, params: Any) -> "FilterState":
+        """The same filter, going on with other parameter values."""
+        model = self._spec.model
+
+        def like(old: Any, new: Any) -> Any:
+            new = checks.array("params", new)
+            if old.dtype.kind in "iu" and not checks.is_traced(new) and (np.asarray(new) % 1 != 0).any():
+                raise TypeError(f"params holds {new}, where init was given an integer. Pass init a float.")
+            return new.astype(old.dtype)
+
+        model = model.replace(params=jax.tree.map(like, model.params, params))
+        spec = self._spec.replace(model=model)
+        if self._resting is None or checks.is_traced(spec):
+            return FilterState(spec, self._streamed)
+        return FilterState(spec, self._resting._replace(spec_leaves=jax.tree.leaves(spec)))
+
+    def __repr__(self) -> str:
+        return f"FilterState(number={self.number})"
