@@ -11,6 +11,7 @@ from jaxpf.distributions.circular import VonMises
 from jaxpf.distributions.composite import Dirac, Transformed
 from jaxpf.distributions.continuous import Normal, StudentT, Uniform
 from jaxpf.distributions.counts import Binomial, EulerMultinomial, NegativeBinomial, Poisson
+from jaxpf.distributions.laws import log_prob, sample
 from jaxpf.distributions.multivariate import MultivariateNormal
 from jaxpf.distributions.positive import Gamma, LogNormal
 from jaxpf.distributions.simulators import EulerMaruyama, Simulator
@@ -35,4 +36,6 @@ __all__ = [
     "Transformed",
     "Uniform",
     "VonMises",
+    "log_prob",
+    "sample",
 ]
