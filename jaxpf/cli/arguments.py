@@ -95,6 +95,7 @@ def _table_options(parser: argparse.ArgumentParser) -> None:
     add("--where", type=_condition, **many, metavar="NAME=VALUE", help="keep only the rows of one series")
     add("--group", **names, help="the columns that tell series apart (not in sweep and simulate)")
     add("--time-unit", metavar="UNIT", help="of the time between dates, from milliseconds to years (default: days)")
+    add("--origin", metavar="DATE", help="the date that is time 0, such as 2024-01-31 (default: the earliest)")
     add("--start-time", type=float, metavar="T", help="the time of the initial state (default: 1 before the first)")
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is in February")
     add("--date-format", metavar="FORMAT", help="such as %%Y-%%j")

@@ -24,6 +24,7 @@ BAND = (0.05, 0.95)
 _TABLE_OPTIONS = (
     *("time", "time_unit", "dayfirst", "date_format", "sort", "missing", "decimal"),
     *("delimiter", "encoding", "sheet", "header", "skip_rows", "blank_rows", "group", "calendar", "not_missing"),
+    "origin",
 )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxpf.io.tables import groups, options, roles, times, wide
+from jaxpf.io.tables.axis import UNITS, Origin, axis_of
 from jaxpf.io.tables.body import as_frame, settle_blank_rows
 from jaxpf.io.tables.cells import MISSING
 from jaxpf.io.tables.decoding import decode
@@ -47,6 +48,7 @@ def read_table(
     header: int | bool | None = None,
     skip_rows: int | str | Sequence[int | str | range] | None = None,
     blank_rows: Literal["missing", "skip"] | None = None,
+    origin: Origin | None = None,
 ) -> Any:
     """Read observations, with their times and inputs, from a text, xlsx or Parquet file.
 
@@ -75,13 +77,15 @@ def read_table(
         header: The number of the row of names, or False if there is none.
         skip_rows: Rows to leave out: numbers, ranges, or text such as "8-13".
         blank_rows: Whether a blank row in a table without times is a "missing" observation or one to "skip".
+        origin: The date at which `times` is 0, such as "2024-01-31" or another table's `origin`. By default, the
+            earliest date that is read, in whichever series.
 
     Raises:
         TableError: If the file cannot be read, or can be read in more than one way.
     """
     options.check_choice("decimal", decimal, (".", ","))
     options.check_choice("blank_rows", blank_rows, ("missing", "skip"))
-    options.check_choice("time_unit", time_unit, tuple(times.UNITS))
+    options.check_choice("time_unit", time_unit, tuple(UNITS))
     options.check_choice("calendar", calendar, tuple(CALENDARS))
     options.row_spans("header", None if isinstance(header, bool) else header)
     if not isinstance(where, Mapping | None):
@@ -141,6 +145,7 @@ def read_table(
             if position >= len(observed) and (gaps := np.isnan(column)).any():
                 raise fault(numeric[position], gaps.argmax(), "gives no input, and inputs may have no gaps. Fill it in")
 
+        axis = axis_of(labels, origin, time_unit)
         tables, spare = {}, frame.iloc[:, [at for at in range(len(names)) if at not in taken + observed]]
         for name, steps in groups.split(frame.iloc[:, grouping]).items():
             if time is not False:
@@ -155,12 +160,14 @@ def read_table(
             seen, given = series[: len(observed)], series[len(observed) :]
             tables[name] = Table(
                 observations=seen[0] if len(seen) == 1 else np.column_stack(seen),
-                times=times.elapsed(index, time_unit) if timing else None,
+                times=axis.times(index) if timing else None,
                 inputs=None if not given else given[0] if isinstance(inputs, str) else np.column_stack(given),
                 columns=tuple(names[at] for at in observed),
                 input_names=tuple(names[at] for at in driving),
                 time_name=index.name if timing else None,
                 index=index,
+                origin=axis.origin,
+                time_unit=axis.time_unit,
             )
     except TableError as error:
         earlier = {"skip_rows": skip, "missing": markers, "where": wanted, "group": group_names}

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxpf.io.tables.axis import UNITS
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Table:
@@ -13,12 +15,15 @@ class Table:
 
     Attributes:
         observations: Shape `(steps,)` for one column, else `(steps, columns)`. NaN is a missing value.
-        times: Numbers as written, or the time elapsed since the first date. None without a time column.
+        times: Numbers as written, or the time elapsed since `origin`. None without a time column.
         inputs: Shape `(steps,)` for a single name, `(steps, n)` for a list of names, or None.
         columns: The names of the observed columns, as the file spells them.
         input_names: The names of the input columns.
         time_name: The name of the time column, or None.
         index: The time labels, with dates kept as dates. Without a time column, the step numbers from 1.
+        origin: The date, or the time of day, at which `times` is 0. The series of one table share it. None unless the
+            times are dates or times of day.
+        time_unit: The unit of `times`, such as "days". None likewise.
     """
 
     observations: NDArray[np.float64]
@@ -28,6 +33,13 @@ class Table:
     input_names: tuple[str, ...]
     time_name: str | None
     index: pd.Index
+    origin: pd.Timestamp | pd.Timedelta | None = None
+    time_unit: str | None = None
+
+    @property
+    def unit(self) -> pd.Timedelta | None:
+        """`time_unit` as a duration, so that a time is the date `origin + time * unit`."""
+        return None if self.time_unit is None else pd.Timedelta(UNITS[self.time_unit])
 
     def __repr__(self) -> str:
         return (

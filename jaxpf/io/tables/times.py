@@ -1,4 +1,4 @@
-"""The time of each row: its label, its order and its distance from the first."""
+"""The time of each row: its label and its order."""
 
 import re
 from collections.abc import Sequence
@@ -14,7 +14,6 @@ from jaxpf.io.tables.errors import TableError, describe, fault, option
 from jaxpf.io.tables.names import CALENDAR, calendar_field, fold
 from jaxpf.io.tables.weeks import read_weeks
 
-UNITS = dict(milliseconds="1ms", seconds="1s", minutes="1min", hours="1h", days="1D", weeks="7D", years="365.25D")
 _WITHIN_YEAR = {"week": " W{}", "quarter": "Q{}", "day": "-{:0>3}"}
 
 # Dates written as 20240131, whose differences as numbers would be wrong.
@@ -97,12 +96,3 @@ def time_order(labels: pd.Index, column: pd.Series, sort: bool) -> NDArray[np.in
     else:
         return labels.argsort()
     raise TableError(f"{describe(column, at)} {problem}, or take the rows as they come with {option('time', False)}.")
-
-
-def elapsed(labels: pd.Index, time_unit: str | None) -> NDArray[np.float64]:
-    """Numbers as they are; dates as the time since the first."""
-    if isinstance(labels, pd.DatetimeIndex | pd.TimedeltaIndex):
-        return np.array((labels - labels[0]) / pd.Timedelta(UNITS[time_unit or "days"]).as_unit("us"), dtype=np.float64)
-    if time_unit is not None:
-        raise TableError(f"{option('time_unit')} applies to dates, and these times are numbers. Leave it out.")
-    return np.array(labels, dtype=np.float64)
