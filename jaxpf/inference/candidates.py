@@ -1,7 +1,7 @@
 """One budget of particles, shared among candidate models by their evidence."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,19 +18,11 @@ from jaxpf.inference.arguments import shapes_and_data
 from jaxpf.inference.likelihood import lean_filter
 from jaxpf.model import Model
 from jaxpf.results.assembly import assemble
+from jaxpf.results.comparison import Comparison
 from jaxpf.results.labels import labels_of
 from jaxpf.results.result import Result, warn_of_problems
 
 _NO_GRADIENT = "compare_models has no gradient. Differentiate jaxpf.log_likelihood of each model."
-
-
-class Comparison(NamedTuple):
-    """The outcome of ``compare_models``, by the models' names."""
-
-    probability: dict[Hashable, jax.Array]
-    """For each step, given the observations so far."""
-    results: dict[Hashable, Result]
-    """Each model's own filter. Its ``num_particles`` are its shares of the budget."""
 
 
 @jax.jit
@@ -116,4 +108,5 @@ def compare_models(
         with notices.about(f"model {name!r}"):
             warn_of_problems(result)
     results = [result.replace(labels=labels_of(observations)) for result in results]
-    return Comparison(dict(zip(names, chances.T, strict=True)), dict(zip(names, results, strict=True)))
+    comparison = Comparison(dict(zip(names, chances.T, strict=True)), dict(zip(names, results, strict=True)))
+    return comparison._with(labels=labels_of(observations))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxpf import angles, checks, contexts, notices
+from jaxpf import checks, contexts, notices
 from jaxpf._kernels.noise import Noise, map_with_noise
 from jaxpf._kernels.particles import take
 from jaxpf._kernels.random import key_words
@@ -26,42 +26,10 @@ from jaxpf.inference.streaming_state import FilterState, whole_cloud
 from jaxpf.inference.stretches import filter_in_stretches
 from jaxpf.model import Model
 from jaxpf.results.assembly import assemble
+from jaxpf.results.forecast import Forecast
 from jaxpf.results.result import warn_of_problems
 
 _OUTSIDE_TRANSFORMATIONS = "forecast cannot run under jit, vmap or grad. There, end the observations with rows of NaN."
-
-
-class Forecast(NamedTuple):
-    """Equally likely futures, with axes (path, step, ...)."""
-
-    states: Any
-    observations: np.ndarray
-    times: np.ndarray
-    past_times: np.ndarray | None
-    """Those of the observations that were filtered, if the forecast was given them."""
-    circular: tuple[str, ...]
-
-    def band(self, share: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
-        """For each step, the lower and upper edge between which this ``share`` of the observations lie."""
-        low, high = np.nanquantile(self.observations, _edges(share), axis=0)
-        return low, high
-
-    def state_band(self, share: float = 0.9) -> tuple[Any, Any]:
-        """The same for the state, as two pytrees like it. An angle's edges lie either side of its mean direction."""
-
-        def edge(level: float, mask: np.ndarray, values: np.ndarray) -> np.ndarray:
-            if mask.any():
-                _, values = angles.centred(mask, values, lambda each: each.mean(0), np)
-            return np.nanquantile(values.astype(float), level, axis=0)
-
-        masks = angles.masks(self.circular, self.states, lead=2)
-        low, high = (jax.tree.map(functools.partial(edge, level), masks, self.states) for level in _edges(share))
-        return low, high
-
-
-def _edges(share: float) -> tuple[float, float]:
-    checks.within("share", share, 0, 1)
-    return (1 - share) / 2, (1 + share) / 2
 
 
 @functools.partial(jax.jit, static_argnames=("steps", "paths"))

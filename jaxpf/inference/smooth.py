@@ -1,7 +1,7 @@
 """Estimate each state from later observations too."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 
@@ -18,18 +18,9 @@ from jaxpf.inference.precision import remark_on_precision
 from jaxpf.inference.run import filter_series
 from jaxpf.model import Model
 from jaxpf.panel import Panel
+from jaxpf.results.labels import labels_of
 from jaxpf.results.result import Result, warn_of_problems
-
-
-class Smoothed(NamedTuple):
-    """The outcome of ``smooth``. Means and variances are pytrees like the state, with a row for each step."""
-
-    mean: Any
-    variance: Any
-    paths: Any
-    """Draws of x_1, x_2, ... given all observations, with axes (path, step, ...). None with a fixed lag."""
-    num_particles: jax.Array
-    log_likelihood: jax.Array
+from jaxpf.results.smoothed import Smoothed
 
 
 @functools.partial(jax.jit, static_argnums=3)
@@ -95,4 +86,4 @@ def smooth(
             smoothed, result = _by_lag(spec, key, data, min(checks.whole("lag", lag, 0), len(data.observations) - 1))
     warn_of_problems(result)
     remark_on_precision(spec.model, data)
-    return smoothed
+    return smoothed._with(labels=labels_of(observations))

@@ -16,6 +16,7 @@ if TYPE_CHECKING:  # a run's summary does without its import
 def run_facts(result: Result) -> dict[str, str]:
     """The likelihood and what it cost."""
     bias = " (biased, because the controller may retry steps)" if result.retries else ""
+    bias = bias or " (biased, with this filter)" * result.biased
     return {
         "log-likelihood": log_likelihood_text(result) + bias,
         "particles": particles_text(result),

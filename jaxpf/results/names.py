@@ -1,5 +1,6 @@
 """Flat names and dimension names for the parts of a result."""
 
+from collections.abc import Container
 from typing import Any
 
 import jax
@@ -12,16 +13,30 @@ PER_STEP = (
     *("ess", "num_particles", "rank", "pit", "p_value", "log_predictive", "unexplained", "diversity", "inheritance"),
 )
 _OF_STATE = ("mean", "variance", "mean_error", "quantiles", "states")
+_OF_STATE += ("smoothed_mean", "smoothed_variance", "paths", "particles", "state_mean", "state_quantiles")
 _OF_OBSERVATION = ("rank", "pit", "predictive_quantiles", "observations")
+_OF_OBSERVATION += ("observation_mean", "observation_quantiles")
 
 
-def variables(field: str, value: Any) -> dict[str, tuple[tuple[str, ...], Any]]:
-    """``{name: (dimensions, array)}`` for one field of one run. The leaf "x" of the mean is named "mean_x"."""
-    lead = ["step"] * (field in (*PER_STEP, "states", "observations")) + ["quantile"] * field.endswith("quantiles")
+def variables(field: str, value: Any, axes: tuple[str, ...] | None = None) -> dict[str, tuple[tuple[str, ...], Any]]:
+    """``{name: (dimensions, array)}`` for one field of one run. The leaf "x" of the mean is named "mean_x".
+
+    ``axes`` names the leading axes of each leaf. By default they are those that the field has in a ``Result``.
+    """
+    if axes is None:
+        axes = ("step",) * (field in (*PER_STEP, "states", "observations"))
+    lead = [*axes] + ["quantile"] * field.endswith("quantiles")
     stem = "state" if field in _OF_STATE else "coordinate" if field in _OF_OBSERVATION else f"{field}_axis"
     found = {}
     for path, leaf in jax.tree.leaves_with_path(value):
         suffix = "".join("_" + jax.tree_util.keystr((part,), simple=True) for part in path)
         rest = [stem + suffix + f"_{axis}" * bool(axis) for axis in range(np.ndim(leaf) - len(lead))]
-        found[field + suffix] = (tuple(lead + rest), leaf)
+        found[unused(field + suffix, found)] = (tuple(lead + rest), leaf)
     return found
+
+
+def unused(name: str, taken: Container[Any], ending: str = "_") -> str:
+    """``name``, with ``ending`` added as often as it takes to be none of ``taken``."""
+    while name in taken:
+        name += ending
+    return name

@@ -1,15 +1,25 @@
 """The results of a panel's series."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from jaxpf import checks
 from jaxpf.panel import Panel
+from jaxpf.results.base import BaseResult, counted
+from jaxpf.results.result import Result
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+_MOST_LINES = 20  # of series in a summary: about a terminal's height
 
 
-class PanelResult(Panel):
-    """A result for each series, by name, and their totals."""
+class PanelResult(BaseResult, Panel):
+    """A result for each series of a ``Panel``, by name, and their totals. Each keeps its own labels."""
 
     @property
     def log_likelihood(self) -> Any:
@@ -33,22 +43,46 @@ class PanelResult(Panel):
         flags = [getattr(result, "converged", None) for result in self.values()]
         return None if None in flags else all(flags)
 
-    def to_pandas(self) -> Any:
+    def to_xarray(self) -> xr.Dataset:
+        """One dataset with the dimension ``series``, aligned by the labels. Where a series has no step, it is NaN."""
+        from jaxpf.results.convert import side_by_side
+
+        return side_by_side({name: result.to_xarray() for name, result in self.items()})
+
+    def to_pandas(self) -> pd.DataFrame:
         """A ``pandas.DataFrame`` with a row for each step of each series, indexed by the series' name first."""
         import pandas as pd
 
+        from jaxpf.results.convert import flat_index
+
         frames = [result.to_pandas() for result in self.values()]
-        return pd.concat(frames, keys=pd.Index(list(self), tupleize_cols=False), names=["series"])
+        frame = pd.concat(frames, keys=range(len(frames)), names=["series"])  # a name that is a tuple would be split
+        return frame.set_axis(frame.index.set_levels([flat_index(self, "series")], level=[0]))
+
+    def _is_batch(self) -> bool:
+        return any(not isinstance(result, BaseResult) or result._is_batch() for result in self.values())
+
+    def _contents(self) -> dict[str, Any]:
+        return {"series": dict(self)}
+
+    @classmethod
+    def _from_contents(cls, contents: dict[str, Any]) -> Self:
+        return cls(contents["series"])
+
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        headline = f"Results of {len(self)} series"
+        if all(hasattr(result, "log_likelihood") for result in self.values()):
+            error = "" if self.log_likelihood_error is None else f" ± {self.log_likelihood_error:.2g}"
+            headline += f": log-likelihood {float(self.log_likelihood):.2f}{error} in all"
+        lines = [(f"{name!r}:", _one_line(result)) for name, result in list(self.items())[:_MOST_LINES]]
+        return headline, lines + [("...", f"and {len(self) - _MOST_LINES:,} more")] * (len(self) > _MOST_LINES)
 
     def __repr__(self) -> str:
-        if checks.is_traced(self) or np.ndim(self.log_likelihood):
-            return f"Results of {len(self)} series"
-        error = "" if self.log_likelihood_error is None else f" ± {self.log_likelihood_error:.2g}"
-        lines = [f"Results of {len(self)} series: log-likelihood {float(self.log_likelihood):.2f}{error} in all"]
-        for name, result in list(self.items())[:20]:
-            assessed = getattr(result, "rank", None) is not None or getattr(result, "pit", None) is not None
-            verdict = f", {result.verdict.label}" if assessed else ""
-            lines.append(
-                f"  {name!r}: {len(result.num_particles):,} steps, {float(result.log_likelihood):.2f}{verdict}"
-            )
-        return "\n".join(lines + ["  ..."] * (len(self) > 20))
+        return f"Results of {len(self)} series" if checks.is_traced(self) or self._is_batch() else self._summary_text()
+
+
+def _one_line(result: BaseResult) -> str:
+    if not isinstance(result, Result):
+        return result._summary()[0] + ", with a warning" * bool(getattr(result, "warning", ""))
+    verdict = "" if result.rank is None and result.pit is None else f", {result.verdict.label}"
+    return f"{counted(len(result.num_particles), 'step')}, {float(result.log_likelihood):.2f}{verdict}"

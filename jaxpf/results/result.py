@@ -1,6 +1,6 @@
 """What a filter returns."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -9,31 +9,17 @@ from jaxpf import checks, notices
 from jaxpf.assessment.health import Health, health_of
 from jaxpf.assessment.verdict import Run, Verdict, judge
 from jaxpf.records import Record, static
+from jaxpf.results.base import BaseResult, counted, counts_text, lacks_axes
 from jaxpf.results.digits import decimals, with_error
+from jaxpf.results.history import Blocks, History
 from jaxpf.results.labels import Labels
 from jaxpf.results.names import OF_ESTIMATE, PER_RUN, PER_STEP
 
-
-class History(NamedTuple):
-    """Every step's weighted particles, with axes (step, slot, ...). Padding has a log-weight of minus infinity."""
-
-    particles: Any
-    log_weights: jax.Array
-    """Normalised, after the step's observation."""
-    ancestors: jax.Array
-    """The slot in the step before that each particle came from. A retry redoes that step, and breaks the link."""
+if TYPE_CHECKING:
+    import xarray as xr
 
 
-class Blocks(NamedTuple):
-    """One entry for each tested block."""
-
-    end: np.ndarray
-    """The number of its last step."""
-    num_particles: np.ndarray
-    p_value: np.ndarray
-
-
-class Result(Record):
+class Result(BaseResult, Record):
     """The outcome of ``run``, of ``estimate``, or of one ``step`` (without the time axis). What is not kept is None.
 
     For each step:
@@ -53,7 +39,8 @@ class Result(Record):
         expectation, quantiles, predictive_quantiles, mean_error, history: see ``run``.
 
     For the run:
-        log_likelihood: the sum of ``log_predictive``. Its exponential is unbiased, unless ``retries`` is set.
+        log_likelihood: the sum of ``log_predictive``. Its exponential is unbiased, unless ``retries`` is set (the
+            controller may redo steps) or ``biased`` is (the filter says so of itself).
         cost: the particle-steps spent, redone ones included.
         failed_at: the number of the first step that no particle could explain, else -1.
         nan_at: the number of the first step at which the model gave NaN, else -1.
@@ -101,17 +88,19 @@ class Result(Record):
     labels: Labels | None = static(default=None)
     advice: str | None = static(default=None)
     guides: tuple[str, ...] = static(default=())
+    biased: bool = static(default=False)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.history, History):
+            object.__setattr__(self, "history", self.history._with(labels=self.labels))
 
     @property
     def method(self) -> dict[str, str]:
         """The options that ``estimate`` added by itself, to be passed on to ``run`` or ``fit``. Most often none."""
         return dict.fromkeys(self.guides, "laplace")
 
-    def _require_one_run(self, what: str) -> None:
-        if np.ndim(self.num_particles) != 1 or checks.is_traced(self):
-            raise ValueError(
-                f"{what} needs one run, outside jit. Pick from a batch with jax.tree.map(lambda a: a[i], result)."
-            )
+    def _is_batch(self) -> bool:
+        return lacks_axes(self.num_particles, 1) or np.ndim(self.log_likelihood) > 0
 
     @property
     def blocks(self) -> Blocks:
@@ -119,7 +108,8 @@ class Result(Record):
         self._require_one_run("blocks")
         p_values = np.full(0, np.nan) if self.p_value is None else np.asarray(self.p_value)
         ends = np.flatnonzero(~np.isnan(p_values))
-        return Blocks(ends + 1, np.asarray(self.num_particles)[ends], p_values[ends])
+        labels = None if self.labels is None else Labels(self.labels.index[ends], None)
+        return Blocks(ends + 1, np.asarray(self.num_particles)[ends], p_values[ends])._with(labels=labels)
 
     @property
     def verdict(self) -> Verdict:
@@ -133,42 +123,34 @@ class Result(Record):
         predictions = self.pit, self.rank, self.draws, unexplained
         return judge(Run(_health(self), *predictions, *failures, self.pit_of_draws, self.advice))
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> "xr.Dataset":
         """An ``xarray.Dataset`` of the result, with the labels that the data came with."""
         from jaxpf.results.convert import labelled
 
         self._require_one_run("to_xarray")
         fields = {field: getattr(self, field) for field in (*PER_STEP, *PER_RUN, *OF_ESTIMATE)}
         dataset = labelled(fields, self.labels, self.levels)
-        return dataset.assign_attrs(draws=self.draws, retries=int(self.retries), **self.method)
+        return dataset.assign_attrs(draws=self.draws, retries=int(self.retries), biased=int(self.biased), **self.method)
 
-    def to_pandas(self) -> Any:
-        """A ``pandas.DataFrame`` with a row for each step."""
-        from jaxpf.results.convert import by_step
-
-        self._require_one_run("to_pandas")
-        frame = by_step(self.to_xarray())
-        if self.labels is not None:
-            frame.index = self.labels.index
-        return frame
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        bias = " (biased by retries)" if self.retries else " (biased, with this filter)" if self.biased else ""
+        lines = [
+            ("log-likelihood", log_likelihood_text(self) + bias),
+            ("particles", particles_text(self)),
+            ("cost", f"{float(self.cost):,.0f} particle-steps"),
+        ]
+        if np.ndim(self.num_particles) == 1 and (self.rank is not None or self.pit is not None):
+            lines.append(("verdict", str(self.verdict)))
+        lines += [("warning", problem) for problem in problems(self)]
+        return f"Result of {counted(np.size(self.num_particles), 'step')}", lines
 
     def __repr__(self) -> str:
         counts = self.num_particles
-        if not isinstance(counts, jax.Array | np.ndarray) or checks.is_traced(self) or counts.ndim > 1:
+        if checks.is_traced(self) or (lacks_axes(counts, 0) and lacks_axes(counts, 1)):
             return f"Result(num_particles of shape {getattr(counts, 'shape', None)})"
         if np.ndim(self.log_likelihood) > 0:
             return f"Result of one step of {counts.size} runs"
-        counts = np.asarray(counts)
-        bias = " (biased by retries)" if self.retries else ""
-        lines = [
-            f"Result of {counts.size:,} step{'s' * (counts.size > 1)}",
-            f"  log-likelihood  {log_likelihood_text(self)}{bias}",
-            f"  particles       {particles_text(self)}",
-            f"  cost            {float(self.cost):,.0f} particle-steps",
-        ]
-        if counts.ndim == 1 and (self.rank is not None or self.pit is not None):
-            lines.append(f"  verdict         {self.verdict}")
-        return "\n".join(lines + [f"  warning         {problem}" for problem in problems(self)])
+        return self._summary_text()
 
 
 def _health(result: Result) -> Health | None:
@@ -200,9 +182,7 @@ def particles_text(result: Result) -> str:
     if result.filters is not None:
         guided = "".join(f', {name}="{value}"' for name, value in result.method.items())
         return f"{counts[0] // result.filters:,} in each of {result.filters} filters{guided}"
-    if counts.min() == counts.max():
-        return f"{counts.min():,}"
-    return f"{counts.min():,} to {counts.max():,}, mean {counts.mean():,.0f}"
+    return counts_text(counts)
 
 
 def problems(result: Result) -> list[str]:
