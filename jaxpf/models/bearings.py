@@ -47,4 +47,5 @@ def bearings_only(
         if value.shape != (4,):
             raise ValueError(f"{name} has shape {value.shape}. Give four numbers: east, north, and their velocities.")
     params = {"sigma_acceleration": sigma_acceleration, "sigma_bearing": sigma_bearing}
-    return Model(_initial, _transition, _observation, params | prior)
+    constraints = dict.fromkeys([*params, "initial_deviation"], "positive") | {"initial_mean": "real"}
+    return Model(_initial, _transition, _observation, params | prior, constraints=constraints)

@@ -51,4 +51,5 @@ def flu(
     """
     require_room("population", population)
     params = {"beta": beta, "mu": mu, "rho": rho, "discharge": discharge, "population": population}
-    return Model(_initial, _transition, _observation, params)
+    constraints = dict.fromkeys(params, "positive") | {"rho": (0, 1)}
+    return Model(_initial, _transition, _observation, params, constraints=constraints)

@@ -28,4 +28,6 @@ def stochastic_growth(sigma_u: Any = 1.0, sigma_v: Any = 0.5, phi: Any = 0.4) ->
 
     The defaults are the paper's model 1; its model 2 has ``sigma_u=2.0, sigma_v=0.1``.
     """
-    return Model(_initial, _transition, _observation, {"sigma_u": sigma_u, "sigma_v": sigma_v, "phi": phi})
+    params = {"sigma_u": sigma_u, "sigma_v": sigma_v, "phi": phi}
+    constraints = {"sigma_u": "positive", "sigma_v": "positive", "phi": "real"}
+    return Model(_initial, _transition, _observation, params, constraints=constraints)

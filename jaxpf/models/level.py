@@ -37,4 +37,5 @@ def local_level(
         "initial_mean": initial_mean,
         "initial_variance": initial_variance,
     }
-    return Model(_initial, _transition, _observation, params)
+    constraints = dict.fromkeys(params, "positive") | {"initial_mean": "real"}
+    return Model(_initial, _transition, _observation, params, constraints=constraints)

@@ -61,4 +61,5 @@ def linear_gaussian(
     if params["transition_matrix"].ndim == 1:
         raise ValueError("transition_matrix must be a number or a square matrix. For a diagonal one, use jnp.diag.")
     params["initial_mean"] = jnp.broadcast_to(params["initial_mean"], tuple(set(sizes.values())))
-    return Model(_initial, _transition, _observation, params)
+    constraints = {name: "covariance" if name.endswith("covariance") else "real" for name in params}
+    return Model(_initial, _transition, _observation, params, constraints=constraints)

@@ -46,4 +46,5 @@ def lorenz63(
     of Elvira, Míguez and Djurić (2017).
     """
     params = {"s": s, "r": r, "b": b, "sigma_x": sigma_x, "sigma_y": sigma_y, "interval": interval}
-    return Model(_initial, _Transition(substeps), _observation, params)
+    constraints = dict.fromkeys(params, "positive") | dict.fromkeys(("s", "r", "b"), "real")
+    return Model(_initial, _Transition(substeps), _observation, params, constraints=constraints)

@@ -79,4 +79,7 @@ def seir(
         "imports": imports,
         "background": background,
     }
-    return Model(_initial, _Transition(checks.whole("substeps", substeps)), _observation, params)
+    constraints = dict.fromkeys(params, "positive") | {"reporting": (0, 1)}
+    return Model(
+        _initial, _Transition(checks.whole("substeps", substeps)), _observation, params, constraints=constraints
+    )

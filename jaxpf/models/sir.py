@@ -70,4 +70,5 @@ def sir(
         "imports": imports,
         "background": background,
     }
-    return Model(_initial, _transition, _observation, params)
+    constraints = dict.fromkeys(params, "positive") | {"reporting": (0, 1)}
+    return Model(_initial, _transition, _observation, params, constraints=constraints)

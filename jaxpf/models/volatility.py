@@ -26,4 +26,5 @@ def stochastic_volatility(mu: Any = -1.0, rho: Any = 0.95, sigma: Any = 0.25) ->
     x_t = mu + rho (x_{t-1} - mu) + sigma N(0, 1)
     y_t = exp(x_t / 2) N(0, 1)
     """
-    return Model(_initial, _transition, _observation, {"mu": mu, "rho": rho, "sigma": sigma})
+    constraints = {"mu": "real", "rho": (-1, 1), "sigma": "positive"}
+    return Model(_initial, _transition, _observation, {"mu": mu, "rho": rho, "sigma": sigma}, constraints=constraints)

@@ -1,5 +1,6 @@
 """Simulated paths obey each model's equations, written again in NumPy."""
 
+import jax
 import numpy as np
 import pytest
 from scipy import integrate, stats
@@ -59,3 +60,38 @@ def test_sir_keeps_its_books_and_is_filtered():
 def test_simulate_reports_nan():
     with pytest.warns(jaxpf.FilterWarning, match="step 1"):
         path(models.stochastic_volatility(rho=2.0))
+
+
+@pytest.mark.parametrize("name", models.__all__)
+def test_a_built_in_model_declares_every_range(name):
+    model = getattr(models, name)()
+    assert set(model.constraints) == set(model.params)
+    assert jax.tree.structure(model) == jax.tree.structure(getattr(models, name)())  # so both share a program
+
+
+def constrained(constraints):
+    return models.local_level().replace(params={"a": {"b": 1.0}, "c": np.ones(2)}, constraints=constraints)
+
+
+def test_constraints_may_be_nested_or_numpyros():
+    numpyro = pytest.importorskip("numpyro.distributions.constraints")
+    model = constrained({"a": {"b": numpyro.unit_interval}, "c": numpyro.real_vector, "c[1]": numpyro.less_than(2)})
+    assert model.constraints == {"a.b": (0, 1), "c": "real", "c[1]": (None, 2)}
+    assert jax.tree.map(lambda leaf: leaf, model).constraints == model.constraints
+    with pytest.raises(TypeError, match="continuous"):
+        constrained({"c": numpyro.positive_integer})
+
+
+@pytest.mark.parametrize(
+    ("constraints", "words"),
+    [
+        ({"d": "positive"}, "not a parameter. Choose from a.b, c"),
+        ({"c": "postive"}, "one of 'real', 'positive'"),
+        ({"c": (1, 0)}, "lower one first"),
+        ({"c": (0, 1, 2)}, "must be a pair"),
+        (["c"], "must be a dict"),
+    ],
+)
+def test_bad_constraints(constraints, words):
+    with pytest.raises((TypeError, ValueError), match=words):
+        constrained(constraints)
