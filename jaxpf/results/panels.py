@@ -74,8 +74,8 @@ class PanelResult(BaseResult, Panel):
         if all(hasattr(result, "log_likelihood") for result in self.values()):
             error = "" if self.log_likelihood_error is None else f" ± {self.log_likelihood_error:.2g}"
             headline += f": log-likelihood {float(self.log_likelihood):.2f}{error} in all"
-        lines = [(f"{name!r}:", _one_line(result)) for name, result in list(self.items())[:_MOST_LINES]]
-        return headline, lines + [("...", f"and {len(self) - _MOST_LINES:,} more")] * (len(self) > _MOST_LINES)
+        lines = [f"  {name!r}: {_one_line(result)}" for name, result in list(self.items())[:_MOST_LINES]]
+        return "\n".join([headline, *lines, *["  ..."] * (len(self) > _MOST_LINES)]), []
 
     def __repr__(self) -> str:
         return f"Results of {len(self)} series" if checks.is_traced(self) or self._is_batch() else self._summary_text()
