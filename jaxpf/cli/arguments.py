@@ -100,6 +100,7 @@ def _table_options(parser: argparse.ArgumentParser) -> None:
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2024 is in February")
     add("--date-format", metavar="FORMAT", help="such as %%Y-%%j")
     add("--calendar", choices=("iso", "mmwr"), help="the numbering of weeks: from Monday, or the CDC's from Sunday")
+    add("--across", choices=("months", "quarters"), help="each row is a year, followed by these")
     add("--sort", action="store_true", help="put the rows in order of time")
     add("--missing", nargs="+", action="extend", metavar="TEXT", help="more markers of a missing value, such as -999")
     add("--not-missing", **many, metavar="NUMBER", help="true values that look like such markers")

@@ -24,7 +24,7 @@ BAND = (0.05, 0.95)
 _TABLE_OPTIONS = (
     *("time", "time_unit", "dayfirst", "date_format", "sort", "missing", "decimal"),
     *("delimiter", "encoding", "sheet", "header", "skip_rows", "blank_rows", "group", "calendar", "not_missing"),
-    "origin",
+    *("origin", "across"),
 )
 
 
@@ -89,6 +89,8 @@ def describe_table(table: Table, args: Namespace) -> str:
         first, last = table.index[[0, -1]].astype(str)
         unit = f", in {args.time_unit or 'days'}" if table.index.dtype.kind in "Mm" else ""
         text += f", by {table.time_name!r} from {first} to {last}{unit}"
+    else:
+        text += ", with no time: even steps in the file's order"
     return text + (f", with inputs {', '.join(map(repr, table.input_names))}" if table.input_names else "")
 
 

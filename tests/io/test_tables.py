@@ -13,6 +13,8 @@ from numpy.testing import assert_array_equal
 
 from jaxpf.io.tables import TableError, grid, read_table
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*no time column was found")
+
 NAN = np.nan
 CLEAN = "year,débit\n1871,1120.5\n1872,\n1873,-963.25\n1875,12\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")

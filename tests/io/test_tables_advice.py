@@ -12,6 +12,8 @@ from numpy.testing import assert_array_equal
 from jaxpf import FilterWarning, Panel
 from jaxpf.io.tables import TableError
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*no time column was found")
+
 NAN = np.nan
 RUSSIAN, JAPANESE = "год,сток\n1,5\n".encode("cp1251"), "年,流量値\n1,5\n".encode("cp932")
 

@@ -17,6 +17,8 @@ from numpy.testing import assert_array_equal
 from jaxpf import Panel
 from jaxpf.io.tables import TableError, grid
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*no time column was found")
+
 NAN = np.nan
 PLAIN = "t,y\n1,5\n2,6\n4,7\n"
 LONG = '"biweek","town","cases"\n1,"Ash",12\n2,"Ash",30\n3,"Ash",44\n1,"Elm",3\n2,"Elm",8\n'

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxpf.io.tables.cells import MISSING, is_value
 from jaxpf.io.tables.errors import TableError, fault, option
-from jaxpf.io.tables.grid import SAMPLE_ROWS, Row, check_size
+from jaxpf.io.tables.grid import SAMPLE_ROWS, Row, check_size, counts_rows
 from jaxpf.io.tables.names import names_time, placeholder
 
 
@@ -32,8 +32,11 @@ def as_frame(heading: Row | None, body: list[Row], delimiter: str | None, missin
 
 def _has_row_names(sample: list[Row], names: list[str], delimiter: str) -> bool:
     """Whether a header that is one name short leaves the first column without one, as R's write.table does."""
-    counts = all(row.cells[0] == str(number) for number, row in enumerate(sample, 1))
-    signs = [counts, is_value(sample[0].cells[-1]), not names_time(names[0])]
+    counts = counts_rows([row.cells[0] for row in sample], [row.number for row in sample])
+    numbered = all(row.quoted and row.cells[0].isdecimal() for row in sample)  # R quotes no other numbers.
+    if numbered and (counts or any(is_value(row.cells[-1]) for row in sample)):
+        return True
+    signs = [counts, any(is_value(row.cells[-1]) for row in sample), not names_time(names[0])]
     return all(signs) if delimiter == "," else sum(signs) >= 2  # A decimal comma also adds a cell.
 
 

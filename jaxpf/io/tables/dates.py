@@ -1,20 +1,24 @@
 """A column of text to dates or times of day."""
 
 import re
+from collections.abc import Callable, Collection
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from jaxpf.io.tables.cells import CLOCK, DATE
+from jaxpf.io.tables.cells import CLOCK, is_date, plain_date
 from jaxpf.io.tables.errors import TableError, describe, fault, option
+from jaxpf.io.tables.order import as_they_come, direction
 
 SERIAL = "spreadsheet"  # As a format: days since 30 December 1899.
 _DAY_FIRST = [f"%d{gap}%m{gap}{year}" for gap in "/-." for year in ("%Y", "%y")]
 _MONTH_FIRST = [f"%m{gap}%d{gap}{year}" for gap in "/-." for year in ("%Y", "%y")]
 # Nobody puts the month first between points.
 _EITHER = [*_DAY_FIRST, *(form for form in _MONTH_FIRST if "." not in form), "%y-%m-%d"]
+_YEAR_FIRST = ["%y.%m.%d", "%y/%m/%d"]
 _NAMED = ["%d %b %Y", "%d-%b-%Y", "%d %b %y", "%d-%b-%y", "%b %d, %Y", "%b %d %Y", "%b-%d-%Y", "%b %Y", "%b-%Y"]
-_NAMED += ["%b-%y", "%Y %b", "%Y-%b"]
+_NAMED += ["%b-%y", "%Y %b", "%Y-%b", "%Y %b %d", "%Y-%b-%d", "%b %d, %y"]
 _EVIDENT = ["%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%Y/%m", "%m/%Y", "%YM%m", "%Y-M%m", *_NAMED]
 _EVIDENT += [form.replace("%b", "%B") for form in _NAMED]
 _ZONE = re.compile(r":\d\d(?:\.\d+)? ?(?:Z|UTC|[-+]\d\d(?::?\d\d)?)$")
@@ -26,41 +30,103 @@ def read_dates(column: pd.Series, dayfirst: bool | None, date_format: str | None
     """The dates of a column that has one format throughout, save that the time of day may come and go."""
     if date_format == SERIAL:
         days = pd.to_numeric(column.str.replace(",", "."), errors="coerce").where(lambda days: abs(days) < 1e5)
-        readings = [pd.DatetimeIndex(pd.to_datetime(days.to_numpy(), unit="D", origin="1899-12-30")).round("s")]
+        dates = pd.DatetimeIndex(pd.to_datetime(days.to_numpy(), unit="D", origin="1899-12-30")).round("s")
     elif date_format is not None:
-        try:
-            readings = [_parse(list(column), date_format, utc="%z" in date_format)]
-        except (ValueError, re.error) as error:
-            raise TableError(f"{option('date_format', date_format)} is not a usable format: {error}.") from None
-    elif re.fullmatch(r"\d{4}-\d.*(?<![mM])", check_times(column, DATE).iloc[0]):
-        readings = [_read_iso(column)]
+        dates = _read_as(column, date_format)
+    elif re.fullmatch(r"\d{4}-\d.*(?<![mM])", (plain := check_times(column, is_date).map(plain_date)).iloc[0]):
+        dates = _read_iso(plain)
     else:
-        parts = [[*_BEFORE_CLOCK.split(cell, 1), "0:00"] for cell in column]
-        days = [_QUARTER.sub(lambda found: f"/{3 * int(found[1]) - 2}", part[0]) for part in parts]
-        clocks = read_clocks(pd.Series([part[1] for part in parts], column.index, name=column.name))
-        forms = _EVIDENT + {None: _EITHER, True: _DAY_FIRST, False: _MONTH_FIRST}[dayfirst]
-        readings = [_parse(days, form) + clocks.as_unit("us") for form in forms if not _parse(days[:1], form).hasnans]
-    complete = [dates for dates in readings if not dates.hasnans]
+        forms = {None: _EITHER + _YEAR_FIRST, True: _DAY_FIRST, False: _MONTH_FIRST}[dayfirst]
+        dates = _only_reading(_readings(plain, _EVIDENT + forms), column)
+    if dates.hasnans:
+        raise not_a_time(column, dates.isna())
+    return dates
+
+
+def _read_as(column: pd.Series, form: str) -> pd.DatetimeIndex:
+    """A format without a time of day also serves dates that have one."""
+    try:
+        dates = _parse(list(column), form, utc="%z" in form)
+    except (ValueError, re.error) as error:
+        raise TableError(f"{option('date_format', form)} is not a usable format: {error}.") from None
+    if dates.hasnans and not re.search("%[HIXcz]", form):
+        return _readings(column.map(plain_date), [form]).get(form, dates)
+    return dates
+
+
+def _readings(column: pd.Series, forms: list[str]) -> dict[str, pd.DatetimeIndex]:
+    """The dates in each format that fits the first, with NaT where it does not fit."""
+    parts = [[*_BEFORE_CLOCK.split(cell, 1), "0:00"] for cell in column]
+    days = [_QUARTER.sub(lambda found: f"/{3 * int(found[1]) - 2}", part[0]) for part in parts]
+    fitting = [form for form in forms if not _parse(days[:1], form).hasnans]
+    if not fitting:
+        return {}
+    clocks = read_clocks(pd.Series([part[1] for part in parts], column.index, name=column.name))
+    return {form: _parse(days, form) + clocks.as_unit("us") for form in fitting}
+
+
+def _turns(dates: pd.DatetimeIndex) -> int:
+    """How many steps go against the usual direction."""
+    steps = np.diff(dates.asi8)
+    return int(min((steps > 0).sum(), (steps < 0).sum()))
+
+
+def _only_reading(readings: dict[str, pd.DatetimeIndex], column: pd.Series) -> pd.DatetimeIndex:
+    """The one reading that fits, or else the one that fits longest. Where several fit, the user must choose."""
+    complete = {form: dates for form, dates in readings.items() if not dates.hasnans}
+    # Nearly every 31.01.24 could be a year first. That rare order counts only if it makes more of a series: with fewer
+    # steps out of order, or else with days that follow each other where the usual order has years.
+    usual = [dates for form, dates in complete.items() if form not in _YEAR_FIRST]
+    for form in complete.keys() & _YEAR_FIRST:
+        merit = _turns(complete[form]), 2 * np.ptp(complete[form].asi8)
+        if any((_turns(dates), np.ptp(dates.asi8)) <= merit for dates in usual):
+            del complete[form]
+    if not usual and any(form not in _YEAR_FIRST and dates.isna().mean() < 0.1 for form, dates in readings.items()):
+        complete = {}  # A slip, such as 30.02.24, does not turn the other days into years.
+        readings = {form: dates for form, dates in readings.items() if form not in _YEAR_FIRST}
     if not complete:
-        raise not_a_time(column, max((int(dates.isna().argmax()) for dates in readings), default=0))
-    for other in complete[1:]:
-        if not other.equals(complete[0]):
-            cell = describe(column, (other != complete[0]).argmax())
-            choice = f"{option('dayfirst', True)} or {option('dayfirst', False)}, or give a {option('date_format')}"
-            raise TableError(f"{cell} may have the day or the month first. Use {choice}.")
-    return complete[0]
+        unread = pd.DatetimeIndex([pd.NaT] * len(column))
+        return max(readings.values(), key=lambda dates: dates.isna().argmax(), default=unread)
+    first, *others = complete.values()
+    if all(other.equals(first) for other in others):
+        return first
+    cell = describe(column, np.any([other != first for other in others], axis=0).argmax())
+    ordered = {form: dates for form, dates in complete.items() if _turns(dates) == 0} or complete
+    if len(ordered) == 2 and not any(form.startswith("%y") for form in complete):
+        choice = f"{option('dayfirst', True)} or {option('dayfirst', False)}, or give a {option('date_format')}"
+        raise TableError(f"{cell} may have the day or the month first. Use {choice}.")
+    ways = [
+        f"{_choice(form, complete)} for {dates.min():%d %B %Y} to {dates.max():%d %B %Y}"
+        for form, dates in ordered.items()
+    ]
+    rest = f" In any other order the rows are shuffled; if they are, give a {option('date_format')}."
+    parts = "the year, the day" if any(form.startswith("%y") for form in complete) else "the day"
+    raise TableError(
+        f"{cell} may have {parts} or the month first. Use {', or '.join(ways)}.{rest * (len(ordered) < len(complete))}"
+    )
 
 
-def check_times(column: pd.Series, kind: re.Pattern[str]) -> pd.Series:
-    """The column, all of whose cells must be of this kind."""
-    if not (valid := column.map(kind.fullmatch).notna()).all():
-        raise not_a_time(column, int(valid.argmin()))
+def _choice(form: str, among: Collection[str]) -> str:
+    """The option that picks a format."""
+    if any(other.startswith("%y") for other in among):
+        return option("date_format", form)
+    return option("dayfirst", form in _DAY_FIRST)
+
+
+def check_times(column: pd.Series, fits: Callable[[str], object]) -> pd.Series:
+    """The column, all of whose cells must be of one kind."""
+    if (unfit := np.array([not fits(cell) for cell in column])).any():
+        raise not_a_time(column, unfit)
     return column
 
 
-def not_a_time(column: pd.Series, position: int) -> TableError:
-    remedy = f"describe the dates with {option('date_format')}, use {option('time', False)} for evenly spaced steps"
-    return fault(column, position, f"is not a time of the column's kind. Correct it, {remedy}")
+def not_a_time(column: pd.Series, unfit: NDArray[np.bool_]) -> TableError:
+    """To leave a row out is advised only if it is alone, and to do without times only if the rows may run forward."""
+    problem, describing = "is not a time of the column's kind", f"describe the dates with {option('date_format')}"
+    if unfit.sum() == 1:
+        return fault(column, unfit.argmax(), f"{problem}. Correct it, {describing}")
+    otherwise = f" {as_they_come(column)}" * (unfit.all() and direction(column) >= 0)
+    return TableError(f"{describe(column, unfit.argmax())} {problem}. Correct it, or {describing}.{otherwise}")
 
 
 def read_clocks(column: pd.Series) -> pd.TimedeltaIndex:
@@ -71,7 +137,7 @@ def read_clocks(column: pd.Series) -> pd.TimedeltaIndex:
             hour = hour % 12 + 12 * cell.endswith("pm")
         return 3600 * hour + 60 * minute + second
 
-    return pd.to_timedelta(np.fromiter(map(seconds, check_times(column, CLOCK)), float), unit="s")
+    return pd.to_timedelta(np.fromiter(map(seconds, check_times(column, CLOCK.fullmatch)), float), unit="s")
 
 
 def _parse(cells: list[str], form: str, utc: bool = False) -> pd.DatetimeIndex:

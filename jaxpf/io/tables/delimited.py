@@ -51,7 +51,7 @@ def _records(lines: list[str], delimiter: str, skipped: set[int]) -> Iterator[Ro
             cells = (end_note.sub(r"\1", line) if " #" in line else line).split(delimiter)
         else:
             cells, length = _quoted_record(lines, at, delimiter, lenient=at + 1 in skipped)
-        yield Row.of(at + 1, map(str.strip, cells))
+        yield Row.of(at + 1, map(str.strip, cells), quoted=line.startswith('"'))
         lines[at], at = "", at + length  # A line that is split need not stay in memory.
 
 
@@ -89,13 +89,17 @@ def _likeliest_delimiter(sample: list[str]) -> str:
     return next(delimiter for delimiter, count in counts.items() if 2 * count >= best) if best else _SINGLE
 
 
+def _is_figure(line: str) -> bool:
+    return is_number(line.removesuffix("%").rstrip())
+
+
 def _is_one_column(sample: list[str], delimiter: str, decimal: str | None) -> bool:
     """Whether the comma of 12,5 or the space of 1 250 is part of a number."""
     lines = [line.strip() for line in sample]
-    first = next((position for position, line in enumerate(lines) if is_number(line)), len(lines))
+    first = next((position for position, line in enumerate(lines) if _is_figure(line)), len(lines))
     body = [line for line in lines[first:] if line not in MISSING]
     cut = [line for line in body if delimiter in line]
-    if not cut or not all(map(is_number, cut)):
+    if not cut or not all(map(_is_figure, cut)):
         return False
     if first == 0:
         return delimiter == decimal

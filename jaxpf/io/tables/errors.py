@@ -8,6 +8,8 @@ from typing import Any, SupportsIndex
 
 import pandas as pd
 
+from jaxpf import notices
+
 # Fences an option within a message. `quote` escapes it, so text from a file is never mistaken for an option.
 _FENCE = "\x1f"
 _OPTION = re.compile(rf"{_FENCE}(\w+)=(.*?){_FENCE}")
@@ -22,6 +24,11 @@ class TableError(ValueError):
     def for_command_line(self) -> str:
         """The same message with options as flags: `--time-unit days`, `--dayfirst`, `--no-header`."""
         return _OPTION.sub(lambda found: _flag(found[1], ast.literal_eval(found[2] or "None")), super().__str__())
+
+
+def warn(message: str) -> None:
+    """Issue a `FilterWarning` about a table that was read all the same."""
+    notices.warn(message.replace(_FENCE, ""))
 
 
 def option(name: str, value: Any = None) -> str:

@@ -9,6 +9,9 @@ import pandas as pd
 from jaxpf.io.tables.cells import is_value
 from jaxpf.io.tables.errors import TableError, listing, option, quote
 from jaxpf.io.tables.names import find, fold, names_group, names_time
+from jaxpf.io.tables.seasons import are_undated
+
+_PART_OF_YEAR = re.compile(r"seas(?:on)?|saison|term|semester|trimest(?:er|re)|half|period")
 
 
 def select(frame: pd.DataFrame, wanted: Mapping[str, str]) -> pd.DataFrame:
@@ -44,10 +47,22 @@ def check_one_series(times: pd.Index | None, spare: pd.DataFrame, sort: bool) ->
     # A rare repeat is a slip or a change of the clocks, which some column may set apart by chance.
     elif times.duplicated().mean() > 0.02 and (keys := separating([times], labels)):
         error, name = several_series(keys), keys[0].name
+        if len(keys) == 1 and _divides_years(keys[0], times):
+            remedy = "Give each row a date."
+            if times.is_monotonic_increasing:
+                remedy = f"If the rows are in order, take them as they come with {option('time', False)}."
+            raise TableError(f"times repeat, and {quote(name)} seems to name parts of the year. {remedy}")
         if is_value(keys[0].iloc[0]) and not names_group(name):
-            parts = f"list the parts in {option('time')}, with a {option('date_format')} such as '%Y %m'"
+            parts = f"list the parts in {option('time')}, with a {option('date_format')} ('%Y %m' for a month)"
             error = TableError(f"times repeat. If {quote(name)} is part of them, {parts}. If not, {error.args[0]}")
         raise error
+
+
+def _divides_years(key: pd.Series, times: pd.Index) -> bool:
+    """Whether the times are years, and the labels that tell their rows apart are seasons or terms without a date."""
+    if times.dtype.kind != "i" or not 1600 <= times.min() <= times.max() < 2200:
+        return False
+    return are_undated(key) or bool(_PART_OF_YEAR.fullmatch(fold(key.name)))
 
 
 def separating(known: list, columns: pd.DataFrame) -> list[pd.Series]:

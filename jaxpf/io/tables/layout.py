@@ -3,10 +3,11 @@
 import re
 from collections.abc import Sequence
 
-from jaxpf.io.tables.cells import COMMENT, MISSING, is_value
+from jaxpf.io.tables.amounts import split_amount
+from jaxpf.io.tables.cells import COMMENT, MISSING, is_date, is_value
 from jaxpf.io.tables.errors import TableError, option, quote
 from jaxpf.io.tables.grid import SAMPLE_ROWS, Row
-from jaxpf.io.tables.names import fold, is_unit, names_time
+from jaxpf.io.tables.names import fold, is_unit, names_counter, names_metadata, names_time
 from jaxpf.io.tables.surroundings import Profile, drop_comments, end_table
 from jaxpf.io.tables.wide import times_across
 
@@ -57,7 +58,7 @@ class _Top:
     def find_header(self, wanted: Sequence[str]) -> tuple[int | None, int]:
         """The row of names, if there is one, and the last row above the data."""
         if not self.columns:
-            return (None, -1) if MISSING.issuperset(self.cells[0]) else (0, 0)
+            return (None, -1) if all(cell in MISSING or split_amount(cell) for cell in self.cells[0]) else (0, 0)
         if self._starts_with_numbered_columns():
             return 0, 0
         labels = [at for at in range(self.first_data) if self._is_labels(at)]
@@ -69,10 +70,12 @@ class _Top:
                 return at, at
         if not labels:
             return None, -1
+        folded = {fold(name) for name in wanted}
+        if (above := self._header_above_metadata(labels, folded)) is not None:
+            return above, self.first_data - 1
         run = [last]
         while run[0] - 1 in labels and self.numbers[run[0] - 1] == self.numbers[run[0]] - 1:
             run.insert(0, run[0] - 1)
-        folded = {fold(name) for name in wanted}
         best = max(run, key=lambda at: self._merit(at, folded))
         if len(self.columns) > 1:
             set_apart = self.numbers[last + 1] > self.numbers[last] + 1
@@ -83,6 +86,25 @@ class _Top:
             either = f"row {self.numbers[best - 1]} or row {self.numbers[best]}"
             raise TableError(f"the header may be {either}. Give its number with {option('header')}.")
         return best, best + (best < last and all(map(is_unit, self.texts[best + 1].values())))
+
+    def _header_above_metadata(self, labels: list[int], wanted: set[str]) -> int | None:
+        """The row of names, if rows such as "Unit, USD" and "Decimals, 4" lie between it and dated rows of data."""
+        if len(self.columns) < 2 or 0 not in self.columns or self.first_data >= len(self.cells):
+            return None
+        opening = self.cells[self.first_data][0]
+        if not (is_date(opening) or re.fullmatch(r"\d{4}", opening)):
+            return None
+        full = [at for at in labels if self.columns - {0} <= self.texts[at].keys()]
+        keys = [cells[0] for cells in self.cells[: self.first_data]]
+        described = [at for at, key in enumerate(keys) if names_metadata(key)]
+        if not full or not described:
+            return None
+        # A row that follows all the metadata is a header below a preamble, unless it goes on in the same way.
+        after = [at for at in full if at > described[-1]]
+        corner = not keys[full[0]] and full[0] < described[0]
+        if after and (not corner or any(names_time(keys[at]) or names_counter(keys[at]) for at in after)):
+            return None
+        return max(full, key=lambda at: (len(wanted & set(map(fold, self.cells[at]))), names_time(keys[at]), -at))
 
     def _is_labels(self, position: int) -> bool:
         texts = self.texts[position].values()

@@ -16,6 +16,17 @@ _COUNTERS = re.compile(rf"step|time ?step|(?:time |ref )?period|index|ref date|y
 _GROUPS = re.compile(r"(?:\w+ )?(?:id|group|site|station|subject|patient|unit|series|run|region|district|set)")
 _FIELDS = dict.fromkeys(["mon", "mo", "mth", "mnth", "monat", "mois", "mes"], "month") | {"dy": "day", "tag": "day"}
 _FIELDS |= dict(yr="year", jahr="year", yyyy="year", hr="hour", qtr="quarter", wk="week", woche="week", kw="week")
+_FIELDS |= dict(yy="year", année="year", annee="year", año="year", dd="day", jour="day", día="day", dia="day")
+_FIELDS |= dict(hh="hour", stunde="hour", heure="hour", hora="hour", ss="second", quartal="quarter")
+_FIELDS |= {"day of year": "doy", "dayofyear": "doy", "yday": "doy", "jday": "doy", "julian day": "doy"}
+# Names that are a part of the time only after the part before it: "mm" may also be rain, and "min" a minimum.
+_AFTER = {"hour": dict.fromkeys(["mm", "mn", "mi", "min"], "minute"), "minute": {"sec": "second"}}
+_METADATA = re.compile(
+    r".*:|title|description|(?:pre ?)?units?|unit multiplier|multiplier|scale|decimals|currency|source|frequency|type"
+    r"|(?:series|data) (?:id|key|code|name|type|start|end)|code|cdid|ticker|(?:important )?notes?|comments?"
+    r"|last updated?|(?:release|publication) date|next release"
+    r"|einheit|dimension|dezimalstellen|quelle|stand vom|kommentar|unité|fuente|unidad"
+)
 _UNIT = re.compile(r"\s*(?:\([^()]*\)|\[[^][]*\])$")
 
 
@@ -46,6 +57,22 @@ def calendar_field(name: str) -> str:
     """The part of a date that a column holds, such as "year" for "Yr" or "ISO_YEAR". Any other name, folded."""
     stem = re.sub(r"^(?:iso|mmwr|epi) ?", "", _stem(name))
     return _FIELDS.get(stem, stem)
+
+
+def calendar_fields(names: Sequence[str]) -> list[str]:
+    """The same for neighbouring columns, which tell the month from the minute in "YY MM DD hh mm"."""
+    fields = list(map(calendar_field, names))
+    for at, field in enumerate(fields):
+        fields[at] = _AFTER.get(fields[at - 1], {}).get(field, field) if at else field
+        spelled_alike = "day" in fields or any(_stem(name) in ("yy", "yyyy") for name in names)
+        if fields[at] == "mm" and "month" not in fields and spelled_alike:
+            fields[at] = "month"
+    return fields
+
+
+def names_metadata(cell: str) -> bool:
+    """Whether a row that starts with this cell describes the columns, as "Unit" or "Source:" does."""
+    return bool(_METADATA.fullmatch(fold(cell))) and not names_time(cell.rstrip(":"))
 
 
 def is_unit(cell: str) -> bool:

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxpf.io.tables.amounts import without_unit
 from jaxpf.io.tables.cells import GROUPING, MINUS, MISSING, NUMBER, StoredNumber, is_number
 from jaxpf.io.tables.errors import TableError, describe, fault, option
 
+_NO_VALUE = re.compile(r"#DIV/0!|[<>≤≥]=? ?[-\d.,]+")  # A failed formula, or a bound in place of a measurement.
 _OTHER = {".": ",", ",": "."}
 _SIGNS = dict.fromkeys(MINUS + "(", "-") | {")": "", "\N{INFINITY}": "inf"} | dict.fromkeys(GROUPING, "")
 _TO_PLAIN = {mark: str.maketrans(_SIGNS | {mark: ".", other: ""}) for mark, other in _OTHER.items()}
@@ -19,7 +21,7 @@ _TO_PLAIN = {mark: str.maketrans(_SIGNS | {mark: ".", other: ""}) for mark, othe
 def read_numbers(columns: Sequence[pd.Series], decimal: str | None, delimiter: str | None) -> list[NDArray[np.float64]]:
     """Each column's values, NaN where missing. A column whose decimal mark is in doubt follows the others."""
     present = [~column.isin(MISSING).to_numpy() for column in columns]
-    filled = [column[mask] for column, mask in zip(columns, present, strict=True)]
+    filled = [without_unit(column[mask]) for column, mask in zip(columns, present, strict=True)]
     proven = [decimal or _proven_mark(column) for column in filled]
     marks = {mark for mark in proven if mark}
     results = []
@@ -79,6 +81,10 @@ def _unusable(column: pd.Series, position: int, mark: str) -> TableError:
         return TableError(f"{place} is a formula with no saved result. Open the file in a spreadsheet and save it.")
     if NUMBER[_OTHER[mark]].fullmatch(cell) and not NUMBER[mark].fullmatch(cell):
         return fault(column, position, f"has another decimal mark than {mark!r}. Use one mark throughout")
+    if re.search(r"\d", cell) and not (is_number(cell) or _NO_VALUE.fullmatch(cell)):  # Missing would lose the number.
+        return TableError(f"{place} is not a number. Write it as a plain number, or as NA if it has no value.")
+    if column.nunique() > 2 and not column.map(is_number).any():
+        return TableError(f"{place} is not a number, nor is any cell below it. Check {option('columns')}.")
     marker = option("missing", cell if len(cell) <= 60 and cell.isprintable() else None)
     problem = "is infinite" if is_number(cell) else "is not a number"
     return fault(column, position, f"{problem}. Correct it, read it as missing with {marker}")

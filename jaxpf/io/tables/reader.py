@@ -7,13 +7,14 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from jaxpf.io.tables import groups, options, roles, times, wide
+from jaxpf.io.tables import groups, options, order, roles, times, wide
 from jaxpf.io.tables.axis import UNITS, Origin, axis_of
 from jaxpf.io.tables.body import as_frame, settle_blank_rows
 from jaxpf.io.tables.cells import MISSING
 from jaxpf.io.tables.decoding import decode
 from jaxpf.io.tables.delimited import read_delimited
-from jaxpf.io.tables.errors import TableError, extend_advice, fault, option
+from jaxpf.io.tables.errors import TableError, extend_advice, fault, option, warn
+from jaxpf.io.tables.frequencies import mixed_frequencies
 from jaxpf.io.tables.layout import split_header
 from jaxpf.io.tables.markers import as_numbers, check_markers
 from jaxpf.io.tables.names import find, matches
@@ -24,6 +25,8 @@ from jaxpf.io.tables.table import Table
 from jaxpf.io.tables.weeks import CALENDARS
 from jaxpf.io.tables.workbook import read_workbook
 from jaxpf.panel import Panel
+
+_MOST_WARNINGS = 5  # A panel of many series may raise the same doubt in each.
 
 
 def read_table(
@@ -49,6 +52,7 @@ def read_table(
     skip_rows: int | str | Sequence[int | str | range] | None = None,
     blank_rows: Literal["missing", "skip"] | None = None,
     origin: Origin | None = None,
+    across: Literal["months", "quarters"] | None = None,
 ) -> Any:
     """Read observations, with their times and inputs, from a text, xlsx or Parquet file.
 
@@ -67,7 +71,7 @@ def read_table(
         dayfirst: Whether 01/02/2024 is in February.
         date_format: The dates' `strptime` format, such as "%Y-%j", or "spreadsheet" for serial numbers.
         calendar: The numbering of weeks: "iso", from Monday, or "mmwr", from Sunday.
-        sort: Whether to put the rows in order of time, where otherwise disorder is an error.
+        sort: Whether to put the rows in order of time, where otherwise disorder is an error. It needs a time.
         missing: Further text or numbers that mark a missing value, such as -999.
         not_missing: Numbers that look like such markers and are true values.
         decimal: The decimal mark, "." or ",". The other one may separate thousands.
@@ -79,6 +83,10 @@ def read_table(
         blank_rows: Whether a blank row in a table without times is a "missing" observation or one to "skip".
         origin: The date at which `times` is 0, such as "2024-01-31" or another table's `origin`. By default, the
             earliest date that is read, in whichever series.
+        across: That each row is a year, followed by its "months" or "quarters", where the names do not say so.
+
+    Returns:
+        A `Table`, or with `group` a `Panel` of them. A `FilterWarning` says if no time was found among several columns.
 
     Raises:
         TableError: If the file cannot be read, or can be read in more than one way.
@@ -87,6 +95,7 @@ def read_table(
     options.check_choice("blank_rows", blank_rows, ("missing", "skip"))
     options.check_choice("time_unit", time_unit, tuple(UNITS))
     options.check_choice("calendar", calendar, tuple(CALENDARS))
+    options.check_choice("across", across, tuple(wide.ACROSS))
     options.row_spans("header", None if isinstance(header, bool) else header)
     if not isinstance(where, Mapping | None):
         raise TableError(f"{option('where')} takes columns and their values, as in {option('where', {'site': 'A'})}.")
@@ -97,6 +106,9 @@ def read_table(
     markers = [marker.strip() for marker in options.as_texts(missing)]
     absent = MISSING.union(markers)
 
+    earlier = {"skip_rows": skip, "missing": markers, "where": wanted, "group": group_names}
+    earlier["not_missing"] = options.as_texts(not_missing)
+    doubts: list[str | None] = []
     try:
         data = read_bytes(path)
         if data.startswith(ZIP):
@@ -113,8 +125,13 @@ def read_table(
         del data, rows
 
         timing, observed = [], []
+        if across and named:
+            raise TableError(f"{option('across')} reads whole rows. Name no columns, time or inputs with it.")
+        if not (across or named) and wide.guess_across(frame):
+            across = "months"
+            doubts.append(f"each row is read as a year and its months. If so, say so with {option('across', across)}.")
         if not any(matches(name, list(frame)) for name in named):
-            if (long := wide.lengthen(frame, group_names, *observed_names[:1])) is not None:
+            if (long := wide.lengthen(frame, group_names, next(iter(observed_names), None), across)) is not None:
                 if named != observed_names[:1]:
                     raise TableError("time runs across the columns. Name one row to filter, and no time or inputs.")
                 frame, observed, timing, observed_names = long, [0], [1] * (time is None), []
@@ -126,6 +143,10 @@ def read_table(
         grouping = [find(name, names, "group") for name in group_names]
         if time is None and not timing:
             timing = roles.evident_time(frame, observed + grouping, absent)
+        if len(timing) == 1 or not (timing or 0 in observed + driving + grouping):
+            doubts.append(mixed_frequencies(frame.iloc[:, timing[0] if timing else 0]))
+            if doubts[-1] and time is not False:
+                raise TableError(doubts[-1])
         taken = timing + driving + grouping + [at for name in wanted for at in matches(name, names)]
         observed = observed or [roles.evident_observation(frame, taken, absent, timed=bool(timing))]
         frame = settle_blank_rows(frame, "skip" if grouping else blank_rows, bool(timing), markers)
@@ -133,8 +154,7 @@ def read_table(
         numeric = [frame.iloc[:, at] for at in observed + driving]
         labels = None
         if timing:
-            clock = times.join_time([frame.iloc[:, at] for at in timing], formatted=date_format is not None)
-            labels = times.read_labels(clock, dayfirst, date_format, calendar)
+            clock, labels = times.read_time([frame.iloc[:, at] for at in timing], dayfirst, date_format, calendar)
         untyped = [clock] if timing and labels is None else []
         unmarked = [column.mask(column.isin(markers), "") for column in numeric]
         values = read_numbers(unmarked + untyped, decimal, delimiter)
@@ -152,11 +172,15 @@ def read_table(
                 groups.check_one_series(None if labels is None else labels[steps], spare.iloc[steps], sort)
             index = pd.RangeIndex(1, len(steps) + 1, name="step")
             if labels is not None:
-                steps = steps[times.time_order(labels[steps], clock.iloc[steps], sort)]
+                positions, doubt = order.time_order(labels[steps], clock.iloc[steps], sort)
+                steps = steps[positions]
                 index = labels[steps].rename(labels.name or clock.name)
+            else:
+                doubt = order.without_time(spare.iloc[steps], by_choice=time is False, sort=sort)
+            doubts.append(doubt)
             series = [column[steps] for column in values]
             for column, cells in zip(series, numeric, strict=True):
-                check_markers(column, cells.iloc[steps], options.as_texts(not_missing))
+                doubts.append(check_markers(column, cells.iloc[steps], options.as_texts(not_missing)))
             seen, given = series[: len(observed)], series[len(observed) :]
             tables[name] = Table(
                 observations=seen[0] if len(seen) == 1 else np.column_stack(seen),
@@ -170,7 +194,8 @@ def read_table(
                 time_unit=axis.time_unit,
             )
     except TableError as error:
-        earlier = {"skip_rows": skip, "missing": markers, "where": wanted, "group": group_names}
         error.args = (f"{os.fspath(path)}: {extend_advice(error.args[0], earlier)}",)
         raise
+    for doubt in list(dict.fromkeys(filter(None, doubts)))[:_MOST_WARNINGS]:
+        warn(f"{os.fspath(path)}: {extend_advice(doubt, earlier)}")
     return Panel(tables) if group_names else tables[None]

@@ -42,7 +42,8 @@ class Table:
         return None if self.time_unit is None else pd.Timedelta(UNITS[self.time_unit])
 
     def __repr__(self) -> str:
+        time = "no time: rows in the file's order" if self.time_name is None else f"time={self.time_name!r}"
         return (
-            f"Table(steps={len(self.index)}, columns={self.columns}, time={self.time_name!r}, "
+            f"Table(steps={len(self.index)}, columns={self.columns}, {time}, "
             f"inputs={self.input_names}, missing={int(np.isnan(self.observations).sum())})"
         )

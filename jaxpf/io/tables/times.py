@@ -1,4 +1,4 @@
-"""The time of each row: its label and its order."""
+"""The time of each row, from one column or from several."""
 
 import re
 from collections.abc import Sequence
@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxpf import notices
-from jaxpf.io.tables.cells import CLOCK, DATE, MISSING, WEEK, is_number
+from jaxpf.io.tables.cells import CLOCK, MISSING, WEEK, is_date, is_number
 from jaxpf.io.tables.dates import SERIAL, check_times, not_a_time, read_clocks, read_dates
-from jaxpf.io.tables.errors import TableError, describe, fault, option
-from jaxpf.io.tables.names import CALENDAR, calendar_field, fold
+from jaxpf.io.tables.errors import TableError, describe, fault, option, warn
+from jaxpf.io.tables.names import CALENDAR, calendar_fields, fold
+from jaxpf.io.tables.seasons import are_dated, month_of
 from jaxpf.io.tables.weeks import read_weeks
 
-_WITHIN_YEAR = {"week": " W{}", "quarter": "Q{}", "day": "-{:0>3}"}
+_WITHIN_YEAR = {"week": " W{}", "quarter": "Q{}", "day": "-{:0>3}", "doy": "-{:0>3}"}
 
 # Dates written as 20240131, whose differences as numbers would be wrong.
 _YEAR, _MONTH, _DAY = r"(?:1[6-9]|2[01])\d\d", r"(?:0[1-9]|1[0-2])", r"(?:0[1-9]|[12]\d|3[01])"
@@ -23,27 +23,67 @@ _COMPACT = {"%Y%m": _YEAR + _MONTH, "%Y%m%d": _DATE, "%Y%m%d%H": rf"(?=19|20){_D
 _COMPACT |= {"%Y%m%d%H%M": _DATE + r"\d{4}", "%Y%m%d%H%M%S": _DATE + r"\d{6}", "%Y-%j": _YEAR + r"-[0-3]\d\d"}
 
 
-def join_time(parts: Sequence[pd.Series], formatted: bool) -> pd.Series:
-    """One column of times from one column, from a date and a time of day, or from a year, a month and so on."""
+def read_time(
+    parts: Sequence[pd.Series], dayfirst: bool | None, form: str | None, calendar: str | None
+) -> tuple[pd.Series, pd.Index | None]:
+    """The times as one column of text, and as dates or times of day. The latter is None for plain numbers."""
     for part in parts:
         if (absent := part.isin(MISSING)).any():
             raise fault(part, absent.argmax(), "gives no time. Fill it in")
+    fields = calendar_fields([part.name for part in parts])
+    within_day = {field: part for field, part in zip(fields, parts, strict=True) if field in CALENDAR[3:]}
+    days = [part for field, part in zip(fields, parts, strict=True) if field not in within_day]
+    if (form and re.search("%[HI]", form)) or not days or "hour" not in within_day:
+        text = _joined(parts, form)
+        return text, read_labels(text, dayfirst, form, calendar)
+    text = _joined(days, form)
+    dates = read_labels(text, dayfirst, form, calendar)
+    if not isinstance(dates, pd.DatetimeIndex):
+        raise not_a_time(_side_by_side(parts), np.ones(len(text), bool))
+    for field, part in within_day.items():
+        dates += _durations(part, field)
+    return _side_by_side(parts), dates
+
+
+def _durations(part: pd.Series, field: str) -> pd.TimedeltaIndex:
+    """A column of hours, minutes or seconds. Hours may run from 1 to 24, or be times of day."""
+    if field == "hour" and CLOCK.fullmatch(part.iloc[0]):
+        return read_clocks(part).as_unit("us")
+    numbers = pd.to_numeric(part.str.replace(",", "."), errors="coerce")
+    if (unfit := ~numbers.between(0, 24 if field == "hour" else 60).to_numpy()).any():
+        raise not_a_time(part, unfit)
+    return pd.to_timedelta(numbers.to_numpy(), unit=field).as_unit("us")
+
+
+def _side_by_side(parts: Sequence[pd.Series]) -> pd.Series:
+    # A workbook stores a bare date as its midnight.
+    cells = [" ".join(cell.removesuffix("T00:00:00") for cell in row) for row in zip(*parts, strict=True)]
+    return pd.Series(cells, parts[0].index, object, " ".join(part.name for part in parts))
+
+
+def _joined(parts: Sequence[pd.Series], form: str | None) -> pd.Series:
+    """One column of times from one column, from a date and a time of day, or from a year, a month and so on."""
     if len(parts) == 1:
         return parts[0]
-    fields = {(fold if formatted else calendar_field)(part.name): part.str.removesuffix(".0") for part in parts}
-    within_year = next((field for field in _WITHIN_YEAR if set(fields) == {"year", field}), None)
-    if set(fields) == set(CALENDAR[: len(parts)]):
-        named_months = fields["month"].iloc[0].isalpha()
-        cells = fields["month"] + " " + fields["year"] if named_months else fields["year"] + "-" + fields["month"]
-        if "day" in fields:
-            cells = fields["day"] + " " + cells if named_months else cells + "-" + fields["day"]
-        if "hour" in fields:
-            cells = cells + " " + fields["hour"] + ":" + fields.get("minute", "00") + ":" + fields.get("second", "00")
-    elif within_year and not formatted:
-        cells = fields["year"] + fields[within_year].str.lstrip("QW").map(_WITHIN_YEAR[within_year].format)
-    else:  # A workbook stores a bare date as its midnight.
-        cells = [" ".join(cell.removesuffix("T00:00:00") for cell in row) for row in zip(*parts, strict=True)]
-    return pd.Series(list(cells), parts[0].index, object, " ".join(part.name for part in parts))
+    if form and form not in ("%Y-%m", "%Y-%m-%d"):  # A format describes the cells as they stand.
+        return _side_by_side(parts)
+    names = [part.name for part in parts]
+    fields = {key: part.str.removesuffix(".0") for key, part in zip(calendar_fields(names), parts, strict=True)}
+    year = fields.pop("year", None)
+    if year is None or len(fields) != len(parts) - 1:
+        return _side_by_side(parts)
+    if year.str.fullmatch(r"\d\d").all():
+        year = read_dates(year, None, "%y").year.astype(str).to_series(year.index)
+    field, within = ("month", fields["month"]) if "month" in fields else next(iter(fields.items()))
+    if are_dated(within):
+        field, within = "month", within.map(month_of).astype(str)
+    if field == "month" and (len(fields) == 1 or set(fields) == {"month", "day"}):
+        cells = year + "-" + within + ("-" + fields["day"] if len(fields) > 1 else "")
+    elif field in _WITHIN_YEAR and len(fields) == 1:
+        cells = year + within.str.lstrip("QW").map(_WITHIN_YEAR[field].format)
+    else:
+        return _side_by_side(parts)
+    return pd.Series(list(cells), parts[0].index, object, " ".join(names))
 
 
 def read_labels(column: pd.Series, dayfirst: bool | None, form: str | None, calendar: str | None) -> pd.Index | None:
@@ -56,17 +96,17 @@ def read_labels(column: pd.Series, dayfirst: bool | None, form: str | None, cale
         column = column.str[:3] + column.str[4:]  # 199.011 is 199011, to which a spreadsheet has added a separator.
     first = column.iloc[0]
     if not form and WEEK.fullmatch(first):
-        return read_weeks(check_times(column, WEEK), calendar)
+        return read_weeks(check_times(column, WEEK.fullmatch), calendar)
     weekly = calendar or re.search("week|woche|ww", fold(column.name)) or {"52", "01"} <= set(column.str[-2:])
     if not form and weekly and all_are(_YEAR + r"[-_]?(?:0[1-9]|[1-4]\d|5[0-3])"):
         return read_weeks(column.str[:4] + " W" + column.str[-2:], calendar)
     form = form or next((form for form, pattern in _COMPACT.items() if all_are(pattern)), None)
-    if form or DATE.fullmatch(first):
+    if form or is_date(first):
         return read_dates(column, dayfirst, form)
     if CLOCK.fullmatch(first):
         return read_clocks(column)
     if not is_number(first):
-        raise not_a_time(column, 0)
+        raise not_a_time(column, ~column.map(is_date if is_date(column.iloc[-1]) else is_number).to_numpy(bool))
     if all_are(r"\d\d" + _MONTH + _DAY) and column.str[:4].nunique() > 1:
         raise TableError(f"{describe(column, 0)} looks like a date. Read it with {option('date_format', '%y%m%d')}.")
     return None
@@ -75,24 +115,9 @@ def read_labels(column: pd.Series, dayfirst: bool | None, form: str | None, cale
 def number_labels(values: NDArray[np.float64], column: pd.Series, calendar: str | None) -> pd.Index:
     """Whole numbers, such as years, label their rows as integers. Those such as 202401.0 are dates."""
     if re.search("dat[eu]|fecha|stamp|period|week", fold(column.name)) and 2e4 < values.min() < values.max() < 6e4:
-        notices.warn(f"{describe(column, 0)} is read as a number. If it is a date, use date_format={SERIAL!r}.")
+        warn(f"{describe(column, 0)} is read as a number. If it is a date, use {option('date_format', SERIAL)}.")
     if (values != np.round(values)).any() or np.abs(values).max() > 2**53:
         return pd.Index(values)
     whole = pd.Series(values.astype(np.int64), column.index, name=column.name)
     dates = read_labels(whole.astype(str), None, None, calendar) if whole.min() > 1e5 else None
     return pd.Index(whole.to_numpy()) if dates is None else dates
-
-
-def time_order(labels: pd.Index, column: pd.Series, sort: bool) -> NDArray[np.intp]:
-    """The positions of the rows in order of time, which must be the file's order unless `sort` is set."""
-    if (repeated := labels.duplicated()).any():
-        at, remedy = repeated.argmax(), "Keep one row for each time"
-        if isinstance(labels, pd.DatetimeIndex) and labels.hour.any() and (labels[repeated].hour < 4).all():
-            remedy = "If daylight saving ends there, write the times in UTC or with offsets. Else keep one of the rows"
-        problem = f"repeats the time of row {column.index[(labels == labels[at]).argmax()]}. {remedy}"
-    elif not sort and not labels.is_monotonic_increasing:
-        at = (labels[1:] < labels[:-1]).argmax() + 1
-        problem = f"is earlier than row {column.index[at - 1]}. Correct it, order the rows with {option('sort', True)}"
-    else:
-        return labels.argsort()
-    raise TableError(f"{describe(column, at)} {problem}, or take the rows as they come with {option('time', False)}.")
