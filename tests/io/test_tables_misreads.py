@@ -335,3 +335,14 @@ def test_skipping_rows_that_r_numbered(read, corner, gap, skip):
     table = read(text.replace(" ", gap), skip_rows=skip)
     assert table.times.tolist() == [10 * row for row in kept]
     assert table.observations.tolist() == [row + 0.5 for row in kept]
+
+
+@pytest.mark.parametrize("other", ["KÖLN", "Köln.", "Ko\N{COMBINING DIAERESIS}ln"])
+@pytest.mark.parametrize("options", [{"group": "town"}, {"where": {"town": "Köln"}}], ids=str)
+def test_a_label_in_two_spellings_is_remarked_on(read, other, options):
+    with pytest.warns(FilterWarning, match="are read as two series"):
+        read(f"t,town,y\n1,Köln,1\n2,{other},2\n", **options)
+
+
+def test_parts_of_a_date_as_numpy_writes_them(read):
+    assert read("year,month,y\n2.019e+03,1.2e+01,1\n2.020e+03,1.0e+00,2\n").times.tolist() == [0, 31]

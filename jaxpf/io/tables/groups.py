@@ -28,6 +28,16 @@ def select(frame: pd.DataFrame, wanted: Mapping[str, str]) -> pd.DataFrame:
     return frame
 
 
+def spelled_alike(column: pd.Series) -> str | None:
+    """A doubt about labels that differ only in case, spacing, a closing point or Unicode form."""
+    seen: dict[str, str] = {}
+    for label in column.unique():
+        if (other := seen.setdefault(fold(label).removesuffix(".0").rstrip("."), label)) != label:
+            both = f"{quote(other)} and {quote(label)} in {quote(column.name)}"
+            return f"{both} are read as two series. If they are one, spell them alike."
+    return None
+
+
 def split(keys: pd.DataFrame) -> dict[Hashable, np.ndarray]:
     """The positions of each series' rows by its cell or tuple of cells, in the file's order. Without keys, by None."""
     groups = keys.groupby(list(keys)).indices if keys.size else {None: np.arange(len(keys))}

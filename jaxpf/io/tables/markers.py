@@ -12,7 +12,7 @@ _CUSTOMARY += [888, 999.25, 6999, 7777, 8888, 9990, 9998, 32767, 32768, 65535]
 
 # These are judgements, set so that measurements seldom meet them: those do not repeat an extreme value exactly.
 _MOST_MARKERS = 3  # As in -777, -888 and -999, for different reasons.
-_FEWEST_LEVELS = 3  # Fewer distinct values have no range to speak of.
+_FEWEST_LEVELS = 3  # Fewer distinct values have no range to speak of. A lone marker needs twice as many.
 _WIDE, _NARROW = 3, 0.5  # Gaps, in ranges of all the other values.
 _SPACINGS = 10  # A gap, in typical distances between neighbouring values.
 
@@ -25,7 +25,7 @@ def as_numbers(markers: Sequence[str]) -> list[float]:
 def check_markers(values: np.ndarray, column: pd.Series, genuine: Sequence[str]) -> str | None:
     """Refuse a number that evidently marks a missing value, and give the doubt about one that may.
 
-    Evident are a customary marker, such as -999.99, and any negative number that recurs, far outside the other values.
+    Evident are a customary marker, such as -999.99, and a negative number that comes thrice, far outside the rest.
     """
     values = np.where(np.isin(values, as_numbers(genuine)), np.nan, values)
     size = np.abs(values)
@@ -38,7 +38,7 @@ def check_markers(values: np.ndarray, column: pd.Series, genuine: Sequence[str])
     found = suspect & far
     levels, counts = np.unique(values[~found & ~np.isnan(values)], return_counts=True)
     low, high = _apart(levels, counts, signed=True), -_apart(-levels[::-1], counts[::-1], signed=False)
-    found |= np.isin(values, low[(low < 0) & (counts[: len(low)] > 1)])
+    found |= np.isin(values, low[(low < 0) & (counts[: len(low)] > 2)])
     if found.any():
         raise TableError(_advice(values, found, column))
     doubtful = np.isin(values, [*low, *high])
@@ -52,14 +52,15 @@ def _apart(levels: np.ndarray, counts: np.ndarray, signed: bool) -> np.ndarray:
     """
     for number in range(_MOST_MARKERS, 0, -1):
         lowest, rest = levels[:number], levels[number:]
-        looks_chosen = (counts[:number] > 1) | (lowest % 100 == 0) | (lowest % 111 == 0)
-        if len(rest) < _FEWEST_LEVELS or not looks_chosen.all():
+        looks_chosen = (counts[:number] > 1) | (lowest % 100 == 0)
+        recur = (counts[:number] > 1).all()
+        if len(rest) < _FEWEST_LEVELS * (1 if recur else 2) or not looks_chosen.all():
             continue
         gap, extent = rest[0] - lowest[-1], np.ptp(rest)
         if gap > _WIDE * extent:
             return lowest
         isolated = gap > _SPACINGS * np.median(np.diff(rest)) and (rest[0] >= 0 or gap > _NARROW * extent)
-        if signed and isolated and lowest[-1] < 0 and (lowest % 1 == 0).all() and (counts[:number] > 1).all():
+        if signed and isolated and lowest[-1] < 0 and (lowest % 1 == 0).all() and recur:
             return lowest
     return levels[:0]
 

@@ -121,7 +121,10 @@ def read_table(
         heading, rows = split_header([row for row in rows if row.number not in skipped], header, named, absent)
         if delimiter and blank_rows != "missing" and any(len(row.cells) > 1 for row in rows):
             rows = [row for row in rows if row.cells or row.width > 1]  # Missing values would have their separators.
-        frame = groups.select(as_frame(heading, rows, delimiter, absent), wanted)
+        frame = as_frame(heading, rows, delimiter, absent)
+        for name in [*wanted, *group_names]:
+            doubts += [groups.spelled_alike(frame.iloc[:, at]) for at in matches(name, list(frame))]
+        frame = groups.select(frame, wanted)
         del data, rows
 
         timing, observed = [], []

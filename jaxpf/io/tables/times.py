@@ -61,6 +61,12 @@ def _side_by_side(parts: Sequence[pd.Series]) -> pd.Series:
     return pd.Series(cells, parts[0].index, object, " ".join(part.name for part in parts))
 
 
+def _as_whole(part: pd.Series) -> pd.Series:
+    """Whole numbers without the point or the exponent that a spreadsheet or NumPy gave them."""
+    numbers = {cell: float(cell) for cell in part.unique() if re.fullmatch(r"\d+\.\d*(?:[eE]\+?\d\d?)?", cell)}
+    return part.replace({cell: str(int(number)) for cell, number in numbers.items() if number.is_integer()})
+
+
 def _joined(parts: Sequence[pd.Series], form: str | None) -> pd.Series:
     """One column of times from one column, from a date and a time of day, or from a year, a month and so on."""
     if len(parts) == 1:
@@ -68,7 +74,7 @@ def _joined(parts: Sequence[pd.Series], form: str | None) -> pd.Series:
     if form and form not in ("%Y-%m", "%Y-%m-%d"):  # A format describes the cells as they stand.
         return _side_by_side(parts)
     names = [part.name for part in parts]
-    fields = {key: part.str.removesuffix(".0") for key, part in zip(calendar_fields(names), parts, strict=True)}
+    fields = {key: _as_whole(part) for key, part in zip(calendar_fields(names), parts, strict=True)}
     year = fields.pop("year", None)
     if year is None or len(fields) != len(parts) - 1:
         return _side_by_side(parts)
