@@ -6,6 +6,15 @@ from typing import Any
 
 import jax
 
+_edition = jax.make_user_context(0)  # JAX reuses a function's trace only under the same value
+_edits = 0
+
+
+def forget_traces() -> None:
+    """Have JAX trace anew each function that a model calls, because one of them has been edited."""
+    global _edits
+    _edits += 1
+
 
 @contextlib.contextmanager
 def tracing() -> Iterator[None]:
@@ -15,7 +24,7 @@ def tracing() -> Iterator[None]:
     to three digits. Counts mix with floats and scalars with particles, whatever the user's own code allows itself.
     """
     precision = jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
-    with precision, jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+    with precision, jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"), _edition(_edits):
         yield
 
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxpf import checks, notices
-from jaxpf._autodiff.methods import captured_tracers
+from jaxpf._runtime.problems import closes_over_tracers, identified
 from jaxpf.core.data import Data
 from jaxpf.core.ladder import round_up
 from jaxpf.core.spec import Guide
@@ -92,9 +92,9 @@ def estimate_series(
             f"{allowed:g}. Raise it, or leave it out."
         )
     filters, count = first_level(per_step)
-    spec = padded_spec(model, count, count, options)
+    spec = identified(padded_spec(model, count, count, options), data)
     shapes, data = shapes_and_data(spec, jax.device_get(data), steps)
-    if captured_tracers(spec, shapes, data):
+    if closes_over_tracers(spec):
         raise TypeError(_OUTSIDE_TRANSFORMATIONS)
     largest = largest_count(particle_bytes(spec, shapes))
 
@@ -103,7 +103,7 @@ def estimate_series(
     records, started, spent = None, 0, 0
     while True:
         capacity, fresh = capacity_for(count, steps), filters - (0 if records is None else levels.pop().result.filters)
-        spec = padded_spec(model, count, min(capacity, round_up(max(largest, count))), options)
+        spec = identified(padded_spec(model, count, min(capacity, round_up(max(largest, count))), options), data)
         with Meter(fresh * steps, "step", progress) as meter:
             memory = spec.options.capacities[-1] * particle_bytes(spec, shapes)
             new = run_replicates(spec, key, data, range(started, started + fresh), meter, memory)
@@ -203,7 +203,7 @@ def estimate(
     tolerances = Tolerances(float(tolerance), float(mean_tolerance))
     result = estimate_series(key, model, data, tolerances, budget, bool(guide), **options)
     warn_of_problems(result)
-    remark_on_precision(model, data, result.mean, result.variance)
+    remark_on_precision(identified(model, data), data, result.mean, result.variance)
     if not result.converged and int(result.nan_at) < 0:
         notices.warn(f"The estimate did not converge: {result.advice}")
     return result.replace(labels=labels_of(observations))

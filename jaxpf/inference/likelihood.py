@@ -6,6 +6,7 @@ import jax
 
 from jaxpf import checks, contexts
 from jaxpf._autodiff.derivative import RETRIES_BIAS
+from jaxpf._runtime.problems import identified
 from jaxpf.control import Controller, Fixed
 from jaxpf.core.data import Data
 from jaxpf.core.spec import FilterSpec
@@ -44,7 +45,7 @@ def lean_filter(
     chosen = {name: options[name] for name in _FILTER_OPTIONS if name in options}
     spec = configure(model, particles, keep=(), **chosen, **outputs)
     data = prepare(spec.model, observations, *(options.get(name) for name in _DATA_OPTIONS))
-    return spec, data
+    return identified(spec, data), data
 
 
 def unbiased_filter(

@@ -8,6 +8,7 @@ import jax
 from jaxpf import checks, contexts
 from jaxpf._autodiff.derivative import differentiable_records
 from jaxpf._kernels.random import key_words
+from jaxpf._runtime.problems import identified
 from jaxpf.control import Controller
 from jaxpf.core.data import Data
 from jaxpf.core.spec import FilterSpec, Guide
@@ -142,5 +143,5 @@ def run(
         return for_each_series(run, key, model, observations, **options, **series, progress=progress)
     spec = configure(model, **options)
     data = prepare(spec.model, observations, **series)
-    result = execute(spec, checks.random_key(key), data, capacities is not None, progress)
+    result = execute(identified(spec, data), checks.random_key(key), data, capacities is not None, progress)
     return result.replace(labels=labels_of(observations))

@@ -12,6 +12,7 @@ from jaxpf import checks, contexts, notices
 from jaxpf._kernels.lockstep import on_each_device
 from jaxpf._kernels.noise import PathNoise
 from jaxpf._kernels.random import key_words
+from jaxpf._runtime.problems import identified
 from jaxpf.core.context import streams_at
 from jaxpf.core.data import Data
 from jaxpf.core.shapes import as_state, probe
@@ -65,6 +66,7 @@ def simulate(
     """
     steps, model = checks.step_count(steps), checked_model(model)
     data = prepare_steps(model, steps, times, inputs, start_time)
+    model = identified(model, data)
     states, observations = simulate_series(checks.random_key(key), model, data, steps)
     if not checks.is_traced((states, observations)):
         leaves = jax.tree.leaves((states, observations))

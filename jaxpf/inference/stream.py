@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpf import checks, contexts
+from jaxpf import checks, contexts, notices
 from jaxpf._kernels.lockstep import on_each_device
 from jaxpf._kernels.random import key_words, real_dtype
+from jaxpf._runtime.problems import identified
+from jaxpf._tracing.identity import identity_of
 from jaxpf.control import Controller
 from jaxpf.core.data import Data
 from jaxpf.core.shapes import probe
@@ -37,7 +39,7 @@ def _checked_time(name: str, time: Any) -> Any:
 
 @jax.jit
 @contexts.tracing()
-def _init(spec: FilterSpec, key: jax.Array, inputs: Any, time: jax.Array) -> FilterState:
+def _init(spec: FilterSpec, key: jax.Array, inputs: Any, time: jax.Array) -> tuple[list[Any], Streamed]:
     rows = max(spec.controller.depth, 1)
     zeros = jnp.zeros(rows, real_dtype())
     recent = Data(zeros, zeros, zeros, jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (rows, *leaf.shape)), inputs))
@@ -47,7 +49,7 @@ def _init(spec: FilterSpec, key: jax.Array, inputs: Any, time: jax.Array) -> Fil
     pair, never = jnp.zeros(2, real_dtype()), jnp.int32(-1)
     run = start(spec, shapes, key_words(key), log_weights=True)
     streamed = Streamed(run, recent, time, Totals(pair, pair, pair, never, never))
-    return FilterState(spec, on_each_device(streamed, (spec, run.key)))
+    return jax.tree.leaves(spec), on_each_device(streamed, (spec, run.key))
 
 
 def init(
@@ -61,7 +63,8 @@ def init(
 ) -> FilterState:
     """Begin a filter that ``step`` carries on. With the same key and options, it gives the results of ``run``.
 
-    If the model reads covariates, ``inputs`` is an example of one step's: only its shapes and types matter.
+    The stream runs the model's code as it is at this call. If the model reads covariates, ``inputs`` is an
+    example of one step's: only its shapes and types matter.
 
     >>> import jaxpf
     >>> state = init(jax.random.key(0), jaxpf.models.local_level(), 256)
@@ -71,8 +74,23 @@ def init(
     """
     spec = configure(model, particles, **options)
     time = np.full(2, np.nan, real_dtype()) if start_time is None else _checked_time("start_time", start_time)
+    inputs = as_arrays(inputs)
+    spec = identified(spec, Data(None, inputs=jax.tree.map(lambda leaf: leaf[None], inputs)))
     with contexts.marks_allowed():
-        return _init(spec, checks.random_key(key), as_arrays(inputs), time)
+        leaves, streamed = _init(spec, checks.random_key(key), inputs, time)
+    return FilterState(jax.tree.unflatten(jax.tree.structure(spec), leaves), streamed)
+
+
+def _as_it_is_now(before: FilterSpec, held: Streamed) -> FilterSpec:
+    """The filter of a stream that is about to be traced again. Between such times a step looks at no code."""
+    spec = identified(before, held.recent)
+    if identity_of(spec).digest != identity_of(before).digest:
+        notices.warn(
+            "The code of this stream's model or filter, or a value that it reads, has been edited since jaxpf.init. "
+            "From this step on the stream uses the edited code. To use it from the start, call jaxpf.init again; to "
+            "change a value on the way, make it a parameter and call state.with_params."
+        )
+    return spec
 
 
 def _step_from_python(state: FilterState, *row: Any) -> tuple[FilterState, Result]:
@@ -88,6 +106,8 @@ def _step_from_python(state: FilterState, *row: Any) -> tuple[FilterState, Resul
         capacity = next(capacity for capacity in spec.options.capacities if capacity >= slots)
         signature = capacity, row[0].shape, row[1] is None
         if signature not in programs:
+            before, spec = spec, _as_it_is_now(spec, state._held)
+            programs = programs if identity_of(spec) == identity_of(before) else {}
             programs[signature] = rung_program(spec, state._held.at_capacity(capacity), *row)
         if (program := programs[signature]) is None:
             return _step_traced(state, *row)
@@ -115,7 +135,7 @@ _step_on_ladder = jax.jit(pure_step)
 
 def _step_traced(state: FilterState, *row: Any) -> tuple[FilterState, Result]:
     with contexts.marks_allowed():
-        after, result = _step_on_ladder(state._spec, state._streamed, *row)
+        after, result = _step_on_ladder(_as_it_is_now(state._spec, state._held), state._streamed, *row)
     return FilterState(state._spec, after), result
 
 

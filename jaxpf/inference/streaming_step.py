@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxpf import contexts
-from jaxpf._autodiff.methods import captured_tracers
 from jaxpf._autodiff.primitives import refuse
 from jaxpf._kernels.programs import prepare_program
+from jaxpf._runtime.problems import closes_over_tracers
 from jaxpf.core import ancestry
 from jaxpf.core.data import Data
 from jaxpf.core.loop import Progress, blank_records, filter_until
@@ -84,7 +84,7 @@ def rung_program(spec: FilterSpec, before: Streamed, *row: Any) -> RungProgram |
     types = tuple((like.shape, like.dtype) for like in map(jax.typeof, leaves))
     known = _programs(structure, types, device, contexts.compiled_under())
     if not known:
-        if device is None or captured_tracers(spec, probe(spec.model, before.recent), before.recent):
+        if device is None or closes_over_tracers(spec):
             return None
         known.append(_compiled(structure, types, device))
     return known[0]

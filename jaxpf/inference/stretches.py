@@ -15,9 +15,9 @@ import jax
 import numpy as np
 
 from jaxpf import contexts
-from jaxpf._autodiff.methods import captured_tracers
 from jaxpf._kernels.programs import compile_in_background
 from jaxpf._kernels.random import key_words
+from jaxpf._runtime.problems import closes_over_tracers
 from jaxpf.control import Controller, Fixed
 from jaxpf.core.data import Data
 from jaxpf.core.ladder import round_up
@@ -69,7 +69,7 @@ class _Plan:
     def __init__(self, spec: FilterSpec, row: Data, device: Any) -> None:
         shapes, row = shapes_and_data(spec, row, 1)
         self.shapes, self.device, self.rows = shapes, device, _window_rows(spec, shapes, row)
-        self.closes_over_tracers = bool(captured_tracers(spec, shapes, row))
+        self.closes_over_tracers = closes_over_tracers(spec)
         self.checked_steps, self.compile_seconds, self.seconds_on_padding = 0, 0.0, 0.0
         self.seconds_per_step: float | None = None
         self.begin: Any = None

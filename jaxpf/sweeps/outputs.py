@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxpf import angles, contexts
+from jaxpf._tracing import digests, identity
 from jaxpf.core.spec import KEPT_WITH_ESS, OPTIONAL_FIELDS
+from jaxpf.records import Record, static
 from jaxpf.results.names import PER_RUN, PER_STEP, variables
 from jaxpf.results.result import Result
 
@@ -32,6 +34,10 @@ def _mean_squared_error(result: Result, states: Any) -> Any:
     return sum(jax.tree.leaves(errors))
 
 
+class _Functions(Record):
+    reducers: tuple[tuple[str, Callable[..., Any]], ...] = static()
+
+
 @dataclasses.dataclass(frozen=True)
 class Outputs:
     """Fields by name, and a user's functions of ``(result, states)``."""
@@ -52,6 +58,19 @@ class Outputs:
     def arrays(self, result: Result, states: Any, observations: Any) -> dict[str, Any]:
         """The values alone."""
         return {name: value for name, (_, value) in self(result, states, observations).items()}
+
+    def trace(self, *run: Any) -> digests.Trace:
+        """What the outputs trace to, given an abstract result, states and observations."""
+        return digests.of_trace(contexts.tracing()(self.arrays), *run)
+
+    def identified(self, *run: Any) -> "Outputs":
+        """With the user's functions as they are now, for runs like this abstract one."""
+        if not self.reducers:
+            return self
+        leaves, form = jax.tree.flatten(run)
+        given = _Functions(self.reducers)
+        pinned = identity.pinned(given, lambda own: Outputs(self.names, own.reducers).trace(*run), (form, *leaves))
+        return Outputs(self.names, pinned.reducers)
 
     def fields_read(self, result: Result, states: Any, observations: Any) -> frozenset[str]:
         """The optional fields that the outputs depend on, given an abstract result with all of them."""

@@ -47,11 +47,16 @@ def one_run(spec: FilterSpec, key: jax.Array, data: Data, truth: Any, steps: int
 
 
 @functools.lru_cache(maxsize=64)
+def _abstract_run(steps: int, form: Any, shapes: Any, settings: Any) -> tuple[Any, Any, Any]:
+    return jax.eval_shape(functools.partial(one_run, steps=steps), *jax.tree.unflatten(form, shapes))
+
+
+@functools.lru_cache(maxsize=64)
 def _inspect(
     outputs: Outputs, steps: int, form: Any, shapes: Any, settings: Any
 ) -> tuple[Shapes, frozenset[str], Layout, int]:
-    spec, key, data, truth = jax.tree.unflatten(form, shapes)
-    run = jax.eval_shape(functools.partial(one_run, steps=steps), spec, key, data, truth)
+    spec, _, data, _ = jax.tree.unflatten(form, shapes)
+    run = _abstract_run(steps, form, shapes, settings)
     layout: Layout = {}
 
     def describe(*run: Any) -> None:
@@ -103,6 +108,7 @@ def make_job(
     first = members[0]
     source = first.model if isinstance(truth, str) else truth
     arguments = _abstract((first, key, data, source))
+    outputs = outputs.identified(*_abstract_run(steps, *arguments, thread_contexts.cache_key()))
     form, fields, layout, record_bytes = _inspect(outputs, steps, *arguments, thread_contexts.cache_key())
     columns = list(zip(*map(jax.tree.leaves, members), strict=True))
     varies = tuple(any(not np.array_equal(leaf, column[0]) for leaf in column) for column in columns)

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from jaxpf import checks, machine, notices
+from jaxpf._runtime.problems import identified
 from jaxpf.control import Controller
 from jaxpf.core.data import Data
 from jaxpf.inference.arguments import checked_model
@@ -89,7 +90,8 @@ def sweep(
         raise ValueError("A sweep keeps no particle history. Repeat one run with jaxpf.run(..., history=True).")
     data, steps, truth = _data(model, steps, observations, truth, (times, inputs, start_time))
     axes, outputs = grids.checked_axes(grid), checked_outputs(keep)
-    specs = grids.cells(model, particles, axes, options)
+    specs = [identified(spec, data) for spec in grids.cells(model, particles, axes, options)]
+    truth = identified(truth, data) if isinstance(truth, Model) else truth
     ladder_runs = runs if options.get("capacities") is None else None
     workers = Local() if executor is None else Cluster(executor)
     made = [
