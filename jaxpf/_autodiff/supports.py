@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxpf._tracing.jumps import continuous
-from jaxpf.distributions import Dirac, Joint, laws
+from jaxpf.distributions import Dirac, Joint, Rounded, laws
+from jaxpf.distributions.rounded import support_edges
 
 _LIBRARIES = ("jaxpf", "numpyro", "distrax", "tensorflow_probability")
 _WRAPPERS = {"Independent", "Sample", "BatchBroadcast", "MixtureSameFamily", "MixtureOfTwo", "Mixture"}
@@ -36,12 +37,26 @@ def jumps_with_density(law: Any, value: Any) -> list[Any]:
     if isinstance(law, Joint):
         parts, structure = law._flatten()
         return _arrays(list(map(jumps_with_density, parts, structure.flatten_up_to(value))))
+    if isinstance(law, Rounded):
+        return _of_rounded(law, value)
     if getattr(law, "continuous", False) is True:
         return _arrays(continuous(lambda: law.log_prob(value)))
     if _library(law) not in _LIBRARIES:
         return _arrays(law.log_prob(value))
     found = _arrays(vars(law)) + _edge_crossings(law, value)
     return [*found, jnp.abs(law.log_prob(value))] if _has_kink(law) else found
+
+
+def _of_rounded(rounded: Rounded, value: Any) -> list[Any]:
+    """A probability is a difference of the cdf, which has only a kink where an edge of the support moves."""
+    law, at = laws.by_coordinate(rounded.law), jnp.floor(jnp.asarray(value, float))
+    if getattr(law, "continuous", False) is True:
+        found = _arrays(continuous(lambda: law.cdf(at)))
+    elif _library(law) in _LIBRARIES:
+        found = _arrays(vars(law)) + [jnp.abs(edge) for edge in _arrays(support_edges(law))]
+    else:
+        found = _arrays(law.cdf(at))
+    return found + _steps(rounded.minimum)
 
 
 def _library(law: Any) -> str:

@@ -8,18 +8,20 @@ which is several times faster. Array arguments mean independent coordinates.
 from jaxpf.distributions.base import Joint
 from jaxpf.distributions.categorical import Categorical
 from jaxpf.distributions.circular import VonMises
-from jaxpf.distributions.composite import Dirac, Transformed
+from jaxpf.distributions.composite import Compound, Dirac, Transformed
 from jaxpf.distributions.continuous import Normal, StudentT, Uniform
 from jaxpf.distributions.counts import Binomial, EulerMultinomial, NegativeBinomial, Poisson
 from jaxpf.distributions.laws import log_prob, sample
 from jaxpf.distributions.multivariate import MultivariateNormal
 from jaxpf.distributions.positive import Gamma, LogNormal
+from jaxpf.distributions.rounded import Rounded
 from jaxpf.distributions.simulators import EulerMaruyama, Simulator
 from jaxpf.distributions.substeps import Substeps
 
 __all__ = [
     "Binomial",
     "Categorical",
+    "Compound",
     "Dirac",
     "EulerMaruyama",
     "EulerMultinomial",
@@ -30,6 +32,7 @@ __all__ = [
     "NegativeBinomial",
     "Normal",
     "Poisson",
+    "Rounded",
     "Simulator",
     "StudentT",
     "Substeps",

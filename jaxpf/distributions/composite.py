@@ -46,3 +46,42 @@ class Transformed(Composite):
     def _assemble(self, draw_part: DrawPart, noise: Noise) -> tuple[Any, Any]:
         value, number = draw_part(self.base, noise)
         return all_only_if(~any_undefined(value), self.function(value)), number
+
+
+class Compound(Composite):
+    """A draw from the law ``function(value)``, where ``value`` is drawn from ``base``.
+
+    Both draws are made within the step, so copies of a resampled particle get a ``value`` each. It has no density of
+    its own, but gradients can use those of its two stages. If ``value`` is invalid, then so is the result.
+
+    Args:
+        base: A distribution, or a pytree of them.
+        function: From a draw of ``base`` to a distribution, or a pytree of them. To keep ``value`` in the state,
+            return it within a ``Dirac``.
+
+    Raises:
+        TypeError: If ``function`` is not a function, or returns no distribution.
+
+    >>> from jaxpf import distributions as dist
+    >>> infected = Compound(dist.Gamma(20.0, 20.0), lambda noise: dist.Binomial(1000, 1 - jnp.exp(-0.1 * noise)))
+    >>> bool(20 < infected.sample(jax.random.key(0)) < 250)
+    True
+    """
+
+    base: Any
+    function: Callable[[Any], Any] = static()
+
+    def __post_init__(self) -> None:
+        if not callable(self.function) or hasattr(self.function, "log_prob"):
+            raise TypeError("Compound takes a function that returns a distribution. Write lambda value: ...")
+
+    def _assemble(self, draw_part: DrawPart, noise: Noise) -> tuple[Any, Any]:
+        value, first = draw_part(self.base, noise.fork(0))
+        law = self.function(value)
+        if isinstance(law, jax.Array):
+            raise TypeError(
+                "The function of a Compound must return a distribution, but it returned an array. For a plain "
+                "function of a draw, use dist.Transformed."
+            )
+        result, second = draw_part(law, noise.fork(1))
+        return all_only_if(~any_undefined(value), result), first + second
