@@ -8,11 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 __version__ = "0.5.0"
 
-_MODULES = ("assessment", "control", "data", "distributions", "models", "plots")
+_MODULES = ("assessment", "control", "data", "distributions", "filters", "models", "plots")
 _NAMES = {
     "Model": "model",
     "Step": "model",
     "Panel": "panel",
+    "Filter": "core.filter",
+    "Cloud": "core.cloud",
+    "Now": "core.context",
     "interpolate": "covariates",
     "simulate": "inference.simulate",
     "run": "inference.run",
@@ -61,10 +64,14 @@ if TYPE_CHECKING:
     from jaxpf import control as control
     from jaxpf import data as data
     from jaxpf import distributions as distributions
+    from jaxpf import filters as filters
     from jaxpf import models as models
     from jaxpf import plots as plots
     from jaxpf.assessment.verdict import Verdict as Verdict
     from jaxpf.cache import enable_cache as enable_cache
+    from jaxpf.core.cloud import Cloud as Cloud
+    from jaxpf.core.context import Now as Now
+    from jaxpf.core.filter import Filter as Filter
     from jaxpf.covariates import interpolate as interpolate
     from jaxpf.fitting.fit import fit as fit
     from jaxpf.fitting.fitted import Fit as Fit

@@ -22,6 +22,8 @@ class Step(NamedTuple):
     """The time since the previous state."""
     inputs: Any
     """This step's covariates, or None."""
+    previous: Any = None
+    """The last observation, real or simulated. It is NaN at the first step, and wherever that one is missing."""
 
 
 def leaf_names(tree: Any) -> list[str]:

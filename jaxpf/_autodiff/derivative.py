@@ -49,7 +49,10 @@ def differentiable_records(spec: FilterSpec, shapes: Shapes, key: jax.Array, dat
         return filtered(spec, key, data)
 
     # A derivative rule could not reach what is closed over. Without one, all parameters are taken to vary.
-    sources = [CLOSED_OVER, *jax.tree.leaves(parameter_names(spec.model.params))]
+    sources = [
+        CLOSED_OVER,
+        *jax.tree.leaves((parameter_names(spec.model.params), parameter_names(spec.filter, "filter"))),
+    ]
     method = choose_method(spec, shapes, data, sources)
     if reason := method.objection(sources, 1):
         return refused(reason, spec, key, data)
@@ -97,7 +100,10 @@ def _joined(given: Records, replayed: Records) -> Records:
 def _names(spec: FilterSpec, data: Data) -> list[str]:
     """A name for each leaf of ``(spec, key, data)``: empty for those that the model does not see."""
     blank = jax.tree.map(lambda _: "", spec)
-    named = blank.replace(model=spec.model.replace(params=parameter_names(spec.model.params)))
+    named = blank.replace(
+        model=spec.model.replace(params=parameter_names(spec.model.params)),
+        filter=parameter_names(spec.filter, "filter"),
+    )
     rows = [[name] * len(jax.tree.leaves(field)) for name, field in zip(DATA_NAMES, data, strict=True)]
     return jax.tree.leaves((named, "", rows))
 

@@ -11,10 +11,13 @@ from jaxpf._autodiff.primitives import is_real
 from jaxpf._autodiff.supports import jumps_with_density
 from jaxpf._autodiff.terms import is_scored
 from jaxpf._kernels.noise import KeyNoise, Noise
+from jaxpf._kernels.sums import WIDTH
 from jaxpf._tracing.jumps import RANDOM, UNMARKED, Break, continuous, detached, marker
+from jaxpf.control import Fixed
 from jaxpf.core.data import Data
 from jaxpf.core.shapes import Shapes, as_observed, as_state
 from jaxpf.core.spec import FilterSpec
+from jaxpf.core.state import advance, start
 from jaxpf.distributions import laws
 from jaxpf.distributions.base import Composite
 from jaxpf.model import Step
@@ -62,29 +65,35 @@ def choose_method(spec: FilterSpec, shapes: Shapes, data: Data, sources: Collect
     return pathwise if pathwise.objection(sources, 1) is None else _examine(spec, shapes, data, by_density=True)
 
 
-def parameter_names(params: Any) -> Any:
+def parameter_names(params: Any, stem: str = "params") -> Any:
     """A pytree like ``params`` of its leaves' names, as a user would write them."""
-    return jax.tree.map_with_path(lambda path, _: "params" + jax.tree_util.keystr(path), params)
+    return jax.tree.map_with_path(lambda path, _: stem + jax.tree_util.keystr(path), params)
 
 
 @contexts.tracing()
 def captured_tracers(spec: FilterSpec, shapes: Shapes, data: Data) -> list[Any]:
-    """The traced values that the model's functions, the proposal, the lookahead or the expectation close over."""
+    """The traced values that the model's functions, the filter or the expectation close over."""
     model, options = spec.model, spec.options
 
-    def call(params: Any, x: Any, y: Any, step: Any, key: jax.Array) -> Any:
+    def call(filter: Any, params: Any, x: Any, y: Any, step: Any, key: jax.Array) -> Any:
         observation = model.observation(params, x, step)
         used = [model.initial(params), model.transition(params, x, step), observation]
-        used += [options.proposal(params, x, y, step)] if callable(options.proposal) else []
+        used += [] if (proposal := filter._proposal(params, x, y, step)) is None else [proposal]
         return (
             [laws.draw(law, KeyNoise(key).fork(number)) for number, law in enumerate(used)],
             observation.log_prob(as_observed(shapes, y)),
-            options.lookahead(params, x, y, step) if callable(options.lookahead) else None,
+            filter._lookahead(params, x, y, step),
             None if options.expectation is None else options.expectation(x),
         )
 
-    traced = jax.make_jaxpr(call)(model.params, shapes.state, *_row(data), _key())
-    return list(filter(checks.is_traced, traced.consts))
+    def one_step(spec: FilterSpec, data: Data) -> Any:
+        return advance(spec, shapes, start(spec, shapes, jnp.zeros(2, jnp.uint32)), data)
+
+    constants = jax.make_jaxpr(call)(spec.filter, model.params, shapes.state, *_row(data), _key()).consts
+    if not spec.filter.is_built_in:
+        small = spec.replace(controller=Fixed(WIDTH, draws=0)).with_options(capacities=(WIDTH,), assess=False)
+        constants = [*constants, *jax.make_jaxpr(one_step)(small, data).consts]
+    return list(filter(checks.is_traced, constants))
 
 
 def _key() -> Any:
@@ -117,12 +126,12 @@ def _examine(spec: FilterSpec, shapes: Shapes, data: Data, by_density: bool) -> 
         x, density = _draw(model.initial(params), KeyNoise(key), by_density)
         return as_state(shapes, x), density
 
-    def onward(params: Any, x: Any, y: Any, step: Any, key: jax.Array) -> Any:
+    def onward(filter: Any, params: Any, x: Any, y: Any, step: Any, key: jax.Array) -> Any:
         transition = model.transition(params, x, step)
         drawn, density = _draw(transition, KeyNoise(key).fork(0), by_density)
         states, reached = [as_state(shapes, drawn)], {"transition": [drawn, density]}
-        if callable(options.proposal):
-            guided, density = _draw(options.proposal(params, x, y, step), KeyNoise(key).fork(1), by_density)
+        if (proposal := filter._proposal(params, x, y, step)) is not None:
+            guided, density = _draw(proposal, KeyNoise(key).fork(1), by_density)
             states.append(as_state(shapes, guided))
             reached["proposal"] = [guided, density, jumps_with_density(transition, guided)]
         observations = [laws.by_coordinate(model.observation(params, state, step)) for state in states]
@@ -137,15 +146,18 @@ def _examine(spec: FilterSpec, shapes: Shapes, data: Data, by_density: bool) -> 
     y, step = _row(data)
     inputs = jax.tree.map(lambda leaf: marked(DATA_NAMES.inputs, leaf), step.inputs)
     time, noise = frozenset([DATA_NAMES.time]), frozenset([RANDOM])
-    row = frozenset([DATA_NAMES.observations]), Step(UNMARKED, time, time, inputs)
+    seen = frozenset([DATA_NAMES.observations])
+    row = seen, Step(UNMARKED, time, time, inputs, seen)
     params = jax.tree.map(marked, parameter_names(model.params), model.params)
+
+    settings = jax.tree.map(lambda name: frozenset([name]), parameter_names(spec.filter, "filter"))
 
     state, density = marker(first, model.params, _key())(params, noise)
     breaks: dict[Break, str] = {}
     _note(breaks, "initial law", (state, density))
-    follow = marker(onward, model.params, shapes.state, y, step, _key())
+    follow = marker(onward, spec.filter, model.params, shapes.state, y, step, _key())
     while True:
-        states, reached = follow(params, state, *row, noise)
+        states, reached = follow(settings, params, state, *row, noise)
         for function in ("transition", "proposal", "observation", "expectation"):
             _note(breaks, function, reached.get(function))
         _note(breaks, "transition", states)

@@ -8,16 +8,17 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxpf import contexts
-from jaxpf._autodiff.terms import CHOSEN, GradientTerms
+from jaxpf._autodiff.terms import GradientTerms
 from jaxpf._kernels.lockstep import largest_in_batch, on_each_device
 from jaxpf.control import Fixed
-from jaxpf.core.cloud import Cloud
-from jaxpf.core.context import StepContext, streams_at
+from jaxpf.core.context import Now, streams_at
 from jaxpf.core.data import Data
+from jaxpf.core.hooks import CHOSEN
 from jaxpf.core.ladder import rung_of
-from jaxpf.core.propagate import first_cloud
+from jaxpf.core.packed import PackedCloud
 from jaxpf.core.shapes import Shapes
 from jaxpf.core.spec import FilterSpec
+from jaxpf.core.stages import first_cloud
 from jaxpf.core.step import Records, filter_step
 
 _PACK_FROM = 2**25  # slots in all steps
@@ -57,7 +58,7 @@ def replay(
     positions = jnp.minimum(jnp.arange(-(-steps // length) * length, dtype=jnp.int32), steps - 1).reshape(-1, length)
     discount, observations = lax.stop_gradient((spec.discount, data.observations))
     padded = fixed != capacities[-1]
-    pack = steps * capacities[-1] >= _PACK_FROM and not spec.options.quasi  # whose ancestors are not in order
+    pack = steps * capacities[-1] >= _PACK_FROM
     terms = GradientTerms(by_density, discount, _plausible(observations), padded, pack)
 
     def keeping(*names: str) -> functools.partial:
@@ -65,17 +66,17 @@ def replay(
         return functools.partial(jax.checkpoint, prevent_cse=False, policy=policy)
 
     @keeping(CHOSEN, "drawn")  # within a chunk the noise is kept too: that is cheaper than drawing it again
-    def one_step(cloud: Cloud, position: jax.Array) -> tuple[Cloud, Records]:
+    def one_step(cloud: PackedCloud, position: jax.Array) -> tuple[PackedCloud, Records]:
         count = counts[position] if fixed is None else jnp.int32(fixed)
-        now = StepContext(spec, shapes, streams_at(key, position), count, *data.at(position), terms)
+        now = Now(spec, shapes, streams_at(key, position), count, *data.at(position), terms)
         stepped = filter_step(now, cloud, None, jnp.int32(0))
         return stepped.cloud, stepped.record
 
-    def at_capacity(capacity: int, cloud: Cloud, positions: jax.Array) -> tuple[Cloud, Records]:
+    def at_capacity(capacity: int, cloud: PackedCloud, positions: jax.Array) -> tuple[PackedCloud, Records]:
         inner, records = lax.scan(one_step, cloud.narrow(capacity), positions)
         return inner.widen(cloud), records
 
-    def chunk(cloud: Cloud, positions: jax.Array) -> tuple[Cloud, Records]:
+    def chunk(cloud: PackedCloud, positions: jax.Array) -> tuple[PackedCloud, Records]:
         rung = largest_in_batch(rung_of(capacities, jnp.maximum(cloud.count, counts[positions].max())))
         branches = [keeping(CHOSEN)(functools.partial(at_capacity, size)) for size in capacities]
         return lax.switch(rung, branches, cloud, positions)

@@ -20,13 +20,10 @@ from jaxpf._kernels.dispatch import computed_once
 from jaxpf._kernels.noise import KeyNoise, Noise
 from jaxpf._kernels.particles import take
 from jaxpf._tracing.jumps import RANDOM, marker
-from jaxpf.core.cloud import Cloud
-from jaxpf.core.hooks import Hooks
+from jaxpf.core.hooks import CHOSEN, Hooks
+from jaxpf.core.packed import PackedCloud
 from jaxpf.distributions import Dirac, MultivariateNormal, laws
 from jaxpf.distributions.base import Composite, Distribution, real
-
-CHOSEN = "chosen"
-"""The name of the values that a backward pass must be given: it could round otherwise, and so choose others."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,13 +48,27 @@ class GradientTerms(Hooks):
 
     def chosen(self, ancestors: jax.Array, resampled: Any, count: jax.Array) -> tuple[jax.Array, Any]:
         """Keep the choices for the backward pass."""
-        stored, resampled = checkpoint_name((packing.pack(ancestors, self.pack), resampled), CHOSEN)
+        stored = checkpoint_name(packing.pack(ancestors, self.pack), CHOSEN)
+        resampled = resampled if resampled is True else checkpoint_name(resampled, CHOSEN)
         ancestors = packing.unpack(stored, ancestors.size)
         if self.padded:
             ancestors = jnp.where(jnp.arange(ancestors.size) < count, ancestors, ancestors[0])
         return computed_once(ancestors), resampled
 
-    def inherited(self, cloud: Cloud, ancestors: jax.Array) -> jax.Array:
+    def chosen_order(self, order: jax.Array) -> jax.Array:
+        """Keep the order for the backward pass."""
+        return computed_once(packing.unpack(checkpoint_name(packing.pack(order, False), CHOSEN), order.size))
+
+    def reweighted(
+        self, before: PackedCloud, log_weights: jax.Array, ancestors: jax.Array, resampled: Any
+    ) -> jax.Array:
+        """A copy of particle a, chosen with chance q, has the weight w[a] / (count q). Only w[a] is differentiated."""
+        change = self.inherited(before, ancestors)
+        if resampled is not True:
+            change = jnp.where(resampled, change, self.discount * tangent_only(log_weights))
+        return lax.stop_gradient(log_weights) + change
+
+    def inherited(self, cloud: PackedCloud, ancestors: jax.Array) -> jax.Array:
         """The derivative of the chance that the ancestor was chosen."""
         return self.discount * take(tangent_only(cloud.log_normalised), ancestors)
 

@@ -10,10 +10,11 @@ from jaxpf._kernels.particles import each, take
 from jaxpf._kernels.random import Stream
 from jaxpf._kernels.sums import pick
 from jaxpf.assessment import statistics
-from jaxpf.core.cloud import Cloud
-from jaxpf.core.context import StepContext
-from jaxpf.core.shapes import Shapes, as_observed, as_state
+from jaxpf.core.context import Now
+from jaxpf.core.packed import PackedCloud
+from jaxpf.core.shapes import Shapes, as_observed
 from jaxpf.core.spec import FilterSpec
+from jaxpf.core.stages import Staged
 from jaxpf.core.summaries import weighted_quantiles
 from jaxpf.distributions import laws
 
@@ -42,12 +43,12 @@ def computes_pit(spec: FilterSpec, shapes: Shapes) -> bool:
     return kept or controller_gets_pit(spec, shapes)
 
 
-def assess(now: StepContext, before: Cloud, propagated: Any, prior: jax.Array) -> Assessed:
+def assess(now: Now, before: PackedCloud, staged: Staged) -> Assessed:
     """Assess ``y`` against particles that come from the transition, with weights that have not seen ``y``."""
-    options, draws, stream, y = now.spec.options, now.spec.controller.draws, now.streams.assess, now.y
+    options, draws, stream, y = now.spec.options, now.spec.controller.draws, now.streams.assess, now.row
     if not (options.assess or options.quantiles):
         return Assessed()
-    particles, weights, even = _predictive_cloud(now, before, propagated, prior)
+    particles, weights, even = _predictive_cloud(now, before, staged)
     uniforms = stream.fork(1).uniform(1, y.size + draws)[0]
     ties, picks = uniforms[: y.size].reshape(y.shape), uniforms[y.size :]
 
@@ -74,33 +75,35 @@ def assess(now: StepContext, before: Cloud, propagated: Any, prior: jax.Array) -
     return found
 
 
-def _predictive_cloud(
-    now: StepContext, before: Cloud, propagated: Any, prior: jax.Array
-) -> tuple[Any, jax.Array, bool]:
-    """Particles, their weights, and whether those are even. A guided filter's own have seen ``y``, and will not do."""
-    options = now.spec.options
-    if options.proposal is not None or options.lookahead is not None:
+def _predictive_cloud(now: Now, before: PackedCloud, staged: Staged) -> tuple[Any, jax.Array, bool]:
+    """Particles, their weights, and whether those are even.
+
+    Any filter but the bootstrap may have looked at ``y`` in making its own. Then these are drawn anew.
+    """
+    filter = now.filter
+    if filter._overrides("propagate") or not filter._resamples_evenly():
 
         def blind(x: Any, noise: Noise) -> Any:
-            return as_state(now.shapes, laws.draw(now.transition(x), noise))
+            return filter._draw_next(now, x, noise)[0]
 
         particles = map_with_noise(blind, now.streams.assess.fork(0), before.particles, before.capacity)
         return particles, before.normalised, False
-    if options.always_resample:
-        return propagated, jnp.where(jnp.arange(before.capacity) < now.count, 1 / now.count, 0), True
-    return propagated, jnp.exp(prior), False
+    particles = staged.propagate._axis_last
+    if now.spec.options.always_resample:
+        return particles, jnp.where(jnp.arange(before.capacity) < now.count, 1 / now.count, 0), True
+    return particles, jnp.exp(staged.resample._log_weights), False
 
 
-def _imagine(now: StepContext, stream: Stream, particles: Any, size: int) -> jax.Array:
+def _imagine(now: Now, stream: Stream, particles: Any, size: int) -> jax.Array:
     """A fictitious observation from each particle."""
     return map_with_noise(
-        lambda x, noise: laws.draw(now.observation(x), noise).astype(now.y.dtype), stream, particles, size
+        lambda x, noise: laws.draw(now.filter._predictive(now, x), noise).astype(now.row.dtype), stream, particles, size
     )
 
 
-def _pit_given(now: StepContext, x: Any, value: jax.Array, ties: jax.Array) -> jax.Array:
+def _pit_given(now: Now, x: Any, value: jax.Array, ties: jax.Array) -> jax.Array:
     """One particle's cdf at ``value``. Where it jumps, the uniform ``ties`` choose a place within the jump."""
-    law = now.observation(x)
+    law = now.filter._predictive(now, x)
     cdf = law.cdf(value)
     if now.shapes.discrete:
         return cdf - ties * jnp.exp(law.log_prob(value))
@@ -111,9 +114,9 @@ def _pit_given(now: StepContext, x: Any, value: jax.Array, ties: jax.Array) -> j
     return cdf - ties * jnp.where(jnp.isnan(below), 0, cdf - below)
 
 
-def _pit_of_draws(now: StepContext, particles: Any) -> jax.Array:
+def _pit_of_draws(now: Now, particles: Any) -> jax.Array:
     def one(x: Any, noise: Noise) -> jax.Array:
-        value = as_observed(now.shapes, laws.draw(now.observation(x), noise.fork(0)))
-        return _pit_given(now, x, value, noise.fork(1).uniform(value.shape)).astype(now.y.dtype)
+        value = as_observed(now.shapes, laws.draw(now.filter._predictive(now, x), noise.fork(0)))
+        return _pit_given(now, x, value, noise.fork(1).uniform(value.shape)).astype(now.row.dtype)
 
     return map_with_noise(one, now.streams.check_cdf.fork(0), particles, _CDF_CHECKS)

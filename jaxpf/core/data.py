@@ -21,10 +21,12 @@ class Data(NamedTuple):
     def at(self, position: jax.Array) -> tuple[Any, Step]:
         """The observation and ``Step`` that follow ``position`` steps. Rows wrap around, so a stream needs few."""
 
-        def pick(leaf: jax.Array) -> jax.Array:
-            return lax.dynamic_index_in_dim(leaf, position.astype(jnp.uint32) % len(leaf), keepdims=False)
+        def pick(leaf: jax.Array, at: jax.Array = position) -> jax.Array:
+            return lax.dynamic_index_in_dim(leaf, at.astype(jnp.uint32) % len(leaf), keepdims=False)
 
         row, number = jax.tree.map(pick, self), position + 1
-        if row.time is None:
-            return row.observations, Step(number, number.astype(real_dtype()), jnp.ones((), real_dtype()), row.inputs)
-        return row.observations, Step(number, row.time, row.dt, row.inputs)
+        time, dt = (number.astype(real_dtype()), jnp.ones((), real_dtype())) if row.time is None else (row.time, row.dt)
+        previous = jnp.full((), jnp.nan, real_dtype())
+        if self.observations is not None:
+            previous = jnp.where(position > 0, pick(self.observations, position - 1), previous)
+        return row.observations, Step(number, time, dt, row.inputs, previous)

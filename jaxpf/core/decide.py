@@ -7,9 +7,8 @@ import jax.numpy as jnp
 
 from jaxpf.control import Block, Controller, Decision, Evidence, Order
 from jaxpf.core.assess import Assessed, controller_gets_pit
-from jaxpf.core.context import StepContext
-from jaxpf.core.weigh import Weighed
-from jaxpf.filters.linear_part import state_of
+from jaxpf.core.context import Now
+from jaxpf.core.normalise import Weighed
 
 
 def first_control(controller: Controller) -> Any:
@@ -18,7 +17,7 @@ def first_control(controller: Controller) -> Any:
 
 
 def decide(
-    now: StepContext, control: Any, attempt: jax.Array, weighed: Weighed, seen: Assessed, summary: dict[str, Any]
+    now: Now, control: Any, attempt: jax.Array, weighed: Weighed, seen: Assessed, summary: dict[str, Any]
 ) -> tuple[Any, Order]:
     """The controller's state and order after a step. One that acts only on blocks keeps the count."""
     controller = now.spec.controller
@@ -28,13 +27,13 @@ def decide(
         number=now.step.number,
         count=now.count,
         attempt=attempt,
-        observation=now.y.ravel(),
-        fictitious=None if seen.fictitious is None else seen.fictitious.reshape(now.y.size, -1),
+        observation=now.row.ravel(),
+        fictitious=None if seen.fictitious is None else seen.fictitious.reshape(now.row.size, -1),
         rank=None if seen.rank is None else seen.rank.ravel(),
         pit=seen.pit.ravel() if controller_gets_pit(now.spec, now.shapes) else None,
         log_predictive=weighed.log_predictive,
         ess=summary["ess"],
-        particles=state_of(weighed.cloud.particles),
+        particles=now.filter._centres(weighed.cloud.particles),
         weights=weighed.cloud.normalised,
         variance=summary["variance"],
         mean_error=summary.get("mean_error"),

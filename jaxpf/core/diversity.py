@@ -10,13 +10,13 @@ import numpy as np
 
 from jaxpf._kernels.particles import plain_gather, take
 from jaxpf._kernels.random import real_dtype
-from jaxpf.core.cloud import Cloud
+from jaxpf.core.packed import PackedCloud
 
 _COARSE, _FINE = 8, 32  # parts of a cloud
 _OWN_NOISE = {"multinomial": 1.0, "residual": 0.5}  # what a scheme's chance adds to an imbalance, times the count
 
 
-def diversity(cloud: Cloud, variance: Any) -> jax.Array:
+def diversity(cloud: PackedCloud, variance: Any) -> jax.Array:
     """About how many different values the least varied coordinate has; at most the number of particles.
 
     Where noise soon parts neighbours, they differ as much as any two particles do. Where it does not, only the borders
@@ -35,7 +35,7 @@ def diversity(cloud: Cloud, variance: Any) -> jax.Array:
     return functools.reduce(jnp.minimum, jax.tree.leaves(found), count)
 
 
-def distinct_values(cloud: Cloud, variance: Any) -> jax.Array:
+def distinct_values(cloud: PackedCloud, variance: Any) -> jax.Array:
     """The same where the particles have been sorted, so that all neighbours are alike: from how often two that are far
     apart are exactly equal. Integers are left out, since they are equal by nature."""
     slot = jnp.arange(cloud.capacity)
@@ -52,7 +52,7 @@ def distinct_values(cloud: Cloud, variance: Any) -> jax.Array:
     return functools.reduce(jnp.minimum, jax.tree.leaves(found), count)
 
 
-def inheritance(cloud: Cloud) -> jax.Array:
+def inheritance(cloud: PackedCloud) -> jax.Array:
     """The part of the weights' relative variance that siblings share: by this factor the last cloud's error returns."""
     weights, total = jax.lax.stop_gradient((cloud.slots.weights, cloud.total))
     return cloud.count * (weights[1:] * weights[:-1]).sum() / total**2 - 1

@@ -1,17 +1,21 @@
 """The places in a step where a derivative needs more than the value does."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxpf._kernels.noise import Noise
-from jaxpf.core.cloud import Cloud
+from jaxpf.core.packed import PackedCloud
 from jaxpf.distributions import laws
+
+CHOSEN = "chosen"
+"""The name of the values that a backward pass must be given: it could round otherwise, and so choose others."""
 
 
 class Hooks:
-    """As they are here they add nothing. ``gradients.terms`` overrides them, and leaves every value as it is."""
+    """As they are here they add nothing. ``_autodiff.terms`` overrides them, and leaves every value as it is."""
 
     by_density: bool = False
     """Whether draws are taken as given, and their densities differentiated."""
@@ -24,7 +28,21 @@ class Hooks:
         """The step's discrete choices, as the rest of it is to see them."""
         return ancestors, resampled
 
-    def inherited(self, cloud: Cloud, ancestors: jax.Array) -> Any:
+    def chosen_order(self, order: jax.Array) -> jax.Array:
+        """The same for the order that the particles are sorted into."""
+        return order
+
+    def built_in(self, stage: Callable[[Any], Any], name: str, now: Any, cloud: Any) -> Any:
+        """Call a stage of jaxpf's own. The search for jumps in a user's stages puts a stand-in here."""
+        return stage(cloud)
+
+    def reweighted(
+        self, before: PackedCloud, log_weights: jax.Array, ancestors: jax.Array, resampled: Any
+    ) -> jax.Array:
+        """The log-weights after a resampler that may have chosen by more than the weights."""
+        return log_weights
+
+    def inherited(self, cloud: PackedCloud, ancestors: jax.Array) -> Any:
         """A term of each offspring's log-weight."""
         return 0.0
 

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jaxpf._kernels.lattice import Lattice
 from jaxpf._kernels.particles import select
 from jaxpf._kernels.random import Stream, real_dtype
-from jaxpf.core.cloud import Cloud, Slots
-from jaxpf.core.weigh import Weighed
+from jaxpf.core.normalise import Weighed
+from jaxpf.core.packed import PackedCloud
 
 
 class Repeats(NamedTuple):
@@ -29,7 +29,7 @@ def no_repeats(pit: Any) -> Repeats:
     return Repeats(jnp.int32(0), jnp.zeros((), real_dtype()), jax.tree.map(jnp.zeros_like, pit))
 
 
-def merge(stream: Stream, earlier: Cloud, repeats: Repeats, weighed: Weighed, pit: Any) -> tuple[Weighed, Any]:
+def merge(stream: Stream, earlier: PackedCloud, repeats: Repeats, weighed: Weighed, pit: Any) -> tuple[Weighed, Any]:
     """An attempt and its PIT, joined with the ``earlier`` ones. Without any, both stay exactly as they are."""
     attempts, new = repeats.attempts.astype(real_dtype()), weighed.cloud
     log_earlier = jnp.where(attempts > 0, repeats.log_predictive + jnp.log(jnp.maximum(attempts, 1)), -jnp.inf)
@@ -44,11 +44,10 @@ def merge(stream: Stream, earlier: Cloud, repeats: Repeats, weighed: Weighed, pi
     keeps = Lattice().uniform(stream, 1, new.capacity)[0] * weights > of_new * new.slots.weights
     total = of_earlier * earlier.total + of_new * new.total
 
-    particles = select(keeps, earlier.slots.particles, new.slots.particles)
-    families = select(keeps, earlier.slots.families, new.slots.families)
+    slots = select(keeps, *(each.slots._replace(log_weights=None, weights=None) for each in (earlier, new)))
     log_weights, log_total = select(
         has_weight, (jnp.log(weights), jnp.log(total)), (new.slots.log_weights, new.log_total)
     )
-    cloud = Cloud(Slots(particles, log_weights, weights, families), new.count, total, log_total)
+    cloud = PackedCloud(slots._replace(log_weights=log_weights, weights=weights), new.count, total, log_total)
     pit = jax.tree.map(lambda old, now: (attempts * old + now) / (attempts + 1), repeats.pit, pit)
     return Weighed(cloud, log_predictive, weighed.invalid), pit

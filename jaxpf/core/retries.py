@@ -13,7 +13,7 @@ from jax import lax
 from jaxpf._kernels.particles import select
 from jaxpf._kernels.random import real_dtype
 from jaxpf.control import Order
-from jaxpf.core.cloud import Cloud
+from jaxpf.core.packed import PackedCloud
 from jaxpf.core.repeats import Repeats
 
 MAX_ATTEMPTS = 16
@@ -42,18 +42,29 @@ def none_yet(statistics: Any, repeats: Repeats | None) -> Retries:
     return Retries(zero, zero, zero, jnp.zeros((), real_dtype()), statistics, repeats)
 
 
-def new_ring(cloud: Cloud, depth: int) -> Cloud:
+def new_ring(cloud: PackedCloud, depth: int) -> PackedCloud:
     """A ring with ``cloud`` in every place."""
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (depth + 1, *leaf.shape)), cloud)
 
 
-def read_ring(ring: Cloud, position: jax.Array) -> Cloud:
+def restarted_ring(cloud: PackedCloud, depth: int, position: jax.Array) -> PackedCloud:
+    """A ring that has ``cloud`` after ``position`` steps, and no earlier one. A count of 0 marks an empty place."""
+    return write_ring(new_ring(cloud._replace(count=jnp.int32(0)), depth), position, cloud)
+
+
+def steps_held(ring: PackedCloud, position: jax.Array) -> jax.Array:
+    """How many steps can be done again, counting the one that follows ``position``."""
+    places = len(ring.count)
+    return ((ring.count > 0) & (jnp.arange(places) != (position + 1) % places)).sum(dtype=jnp.int32)
+
+
+def read_ring(ring: PackedCloud, position: jax.Array) -> PackedCloud:
     """The cloud after ``position`` steps."""
     place = position.astype(jnp.uint32) % len(ring.count)
     return jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, place, keepdims=False), ring)
 
 
-def write_ring(ring: Cloud, position: jax.Array, cloud: Cloud) -> Cloud:
+def write_ring(ring: PackedCloud, position: jax.Array, cloud: PackedCloud) -> PackedCloud:
     """The ring with this cloud after ``position`` steps."""
     place = position.astype(jnp.uint32) % len(ring.count)
     return jax.tree.map(lambda rows, leaf: lax.dynamic_update_index_in_dim(rows, leaf, place, 0), ring, cloud)

@@ -5,12 +5,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpf import contexts
 from jaxpf._kernels.noise import any_noise
+from jaxpf._kernels.random import real_dtype
 from jaxpf.core.data import Data
 from jaxpf.distributions import MultivariateNormal, laws
 from jaxpf.model import Model
+
+_MOST_GUESSED = 16  # coordinates of an observation, where there are no data to show its shape
 
 
 class Shapes(NamedTuple):
@@ -24,6 +28,7 @@ class Shapes(NamedTuple):
     """Whether the observation's density can leave out missing coordinates."""
     built_in: bool
     """Whether the observation's law is jaxpf's own, whose cdf is known to be right and to jump only at counts."""
+    reads_previous: bool
 
 
 def as_state(shapes: Shapes, value: Any) -> Any:
@@ -38,12 +43,33 @@ def as_observed(shapes: Shapes, value: jax.Array) -> jax.Array:
 
 @contexts.tracing()
 def probe(model: Model, data: Data) -> Shapes:
-    """Trace one step of one particle, and check that the pieces fit together."""
+    """Trace one step of one particle, and check that the pieces fit together.
+
+    A model may read ``step.previous``, whose shape is that of its own observation. So shapes are tried in turn.
+    """
+    if data.observations is None:
+        guesses = [(), *((size,) for size in range(1, _MOST_GUESSED + 1))]
+    else:
+        row = data.observations.shape[1:]
+        guesses = [(), (1,)] if math.prod(row) == 1 else [row]
+    errors = []
+    for guess in guesses:
+        try:
+            shapes = _probe(model, data, guess)
+            if shapes.reads_previous and shapes.observation.shape != guess:
+                shapes = _probe(model, data, shapes.observation.shape)
+            return shapes
+        except (TypeError, ValueError, IndexError) as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def _probe(model: Model, data: Data, previous_shape: tuple[int, ...]) -> Shapes:
     found: dict[str, Any] = {}
 
-    def one_step(params: Any, data: Data) -> None:
+    def one_step(previous: jax.Array, params: Any, data: Data) -> None:
         noise = any_noise()
-        _, step = data.at(jnp.int32(0))
+        step = data.at(jnp.int32(0))[1]._replace(previous=previous)
         first = laws.draw(model.initial(params), noise.fork(0))
         state = laws.draw(model.transition(params, first, step), noise.fork(1))
         before, after = (jax.tree.map(jnp.shape, value) for value in (first, state))
@@ -72,8 +98,10 @@ def probe(model: Model, data: Data) -> Shapes:
             separable=elementwise or isinstance(law, MultivariateNormal) or value.size == 1,
         )
 
-    jax.make_jaxpr(one_step)(model.params, data)
-    return Shapes(**found)
+    previous = jax.ShapeDtypeStruct(previous_shape, real_dtype())
+    traced = jax.make_jaxpr(one_step)(previous, model.params, data._replace(observations=None)).jaxpr
+    reads_previous = any(given is traced.invars[0] for equation in traced.eqns for given in equation.invars)
+    return Shapes(**found, reads_previous=reads_previous)
 
 
 def _has_cdf(law: Any, value: jax.Array) -> bool:
@@ -84,7 +112,12 @@ def _has_cdf(law: Any, value: jax.Array) -> bool:
 
 
 def fit_observations(shapes: Shapes, data: Data) -> Data:
-    """Check the observations' shape against the model's. A single column and a scalar stand for each other."""
+    """Check the observations' shape against the model's. A single column and a scalar stand for each other.
+
+    Data that are yet to be simulated get one row of NaN.
+    """
+    if data.observations is None:
+        return data._replace(observations=np.full((1, *shapes.observation.shape), np.nan, real_dtype()))
     shape, expected = data.observations.shape, shapes.observation.shape
     if shape[1:] != expected and not math.prod(shape[1:]) == math.prod(expected) == 1:
         raise ValueError(

@@ -11,15 +11,15 @@ from jaxpf._kernels.random import real_dtype
 from jaxpf.core import retries
 from jaxpf.core.assess import computes_pit, controller_gets_pit
 from jaxpf.core.blocks import Window, first_window
-from jaxpf.core.cloud import Cloud
-from jaxpf.core.context import StepContext, streams_at
+from jaxpf.core.context import Now, streams_at
 from jaxpf.core.data import Data
 from jaxpf.core.decide import decide_on_block, first_control
-from jaxpf.core.propagate import first_cloud
+from jaxpf.core.packed import PackedCloud
 from jaxpf.core.repeats import Repeats, no_repeats
 from jaxpf.core.retries import Retries
 from jaxpf.core.shapes import Shapes
 from jaxpf.core.spec import FilterSpec
+from jaxpf.core.stages import first_cloud
 from jaxpf.core.step import Records, filter_step
 from jaxpf.core.summaries import kept
 
@@ -32,7 +32,7 @@ class RunState(NamedTuple):
     count: jax.Array  # type: ignore[assignment]
     """For the next step."""
     cloud: Any
-    """A ``Cloud``; with retries, a ring of them."""
+    """A ``PackedCloud``; with retries, a ring of them."""
     control: Any
     window: Window | None
     retries: Retries | None
@@ -43,7 +43,7 @@ class RunState(NamedTuple):
         return self.done if self.retries is None else self.done - self.retries.behind
 
     @property
-    def current(self) -> Cloud:
+    def current(self) -> PackedCloud:
         """The cloud that the next step starts from."""
         return self.cloud if self.retries is None else retries.read_ring(self.cloud, self.position)
 
@@ -83,7 +83,7 @@ def start(
     controller, widest, shape = spec.controller, spec.options.capacities[-1], shapes.observation.shape
     count = jnp.asarray(controller.initial, jnp.int32)
     cloud = first_cloud(spec, shapes, key, count, capacity or widest).padded(widest)
-    if spec.options.weights_are_even and not log_weights:
+    if spec.weights_are_even and not log_weights:
         cloud = cloud.without_logs()
     rank = jnp.full(shape, -1, jnp.int32) if controller.draws else None
     pit = jnp.full(shape, jnp.nan, real_dtype()) if computes_pit(spec, shapes) else None
@@ -107,7 +107,7 @@ def advance(spec: FilterSpec, shapes: Shapes, state: RunState, data: Data) -> tu
     y, step = data.at(state.position)
     before = state.retries
     tick, attempt = (state.done, jnp.int32(0)) if before is None else (before.tick, before.attempt)
-    now = StepContext(spec, shapes, streams_at(state.key, tick), state.count, y, step)
+    now = Now(spec, shapes, streams_at(state.key, tick), state.count, y, step)
     cloud, control, order, statistics, record = filter_step(
         now, state.current, state.control, attempt, _earlier(spec, state)
     )
@@ -115,7 +115,7 @@ def advance(spec: FilterSpec, shapes: Shapes, state: RunState, data: Data) -> tu
     count, accepted, after = order.count, jnp.array(True), None
     if before is not None:
         record["work"] = before.work + state.count
-        furthest = jnp.minimum(spec.controller.depth, step.number)
+        furthest = jnp.minimum(retries.steps_held(state.cloud, state.position), step.number)
         after, accepted = retries.obey(before, order, furthest, record["work"], statistics)
         repeated = ~accepted & (before.behind + after.behind == 0)
         at_maximum = jnp.minimum(count, state.count) == spec.controller.maximum
@@ -129,7 +129,7 @@ def advance(spec: FilterSpec, shapes: Shapes, state: RunState, data: Data) -> tu
     return RunState(state.key, state.done + accepted, count, cloud, control, window, after), record
 
 
-def _earlier(spec: FilterSpec, state: RunState) -> tuple[Cloud, Repeats] | None:
+def _earlier(spec: FilterSpec, state: RunState) -> tuple[PackedCloud, Repeats] | None:
     """What the next step is merged with. The rungs that cannot hold the largest count are spared that work."""
     if state.repeats is None or state.cloud.capacity < spec.controller.maximum:
         return None

@@ -9,15 +9,13 @@ import jax.numpy as jnp
 from jaxpf.control import Order
 from jaxpf.core import ancestry
 from jaxpf.core.assess import assess
-from jaxpf.core.cloud import Cloud
-from jaxpf.core.context import StepContext
+from jaxpf.core.context import Now
 from jaxpf.core.decide import decide
-from jaxpf.core.diversity import imbalance
-from jaxpf.core.propagate import propagate
+from jaxpf.core.normalise import normalise
+from jaxpf.core.packed import PackedCloud
 from jaxpf.core.repeats import Repeats, merge
-from jaxpf.core.resample import resample
+from jaxpf.core.stages import run_stages
 from jaxpf.core.summaries import kept, summarise
-from jaxpf.core.weigh import weigh
 
 Records = dict[str, Any]
 """The fields of a result, by name: of one step, or with a row for each."""
@@ -26,7 +24,7 @@ Records = dict[str, Any]
 class Stepped(NamedTuple):
     """The outcome of a step."""
 
-    cloud: Cloud
+    cloud: PackedCloud
     control: Any
     order: Order
     statistics: tuple[Any, Any]
@@ -35,29 +33,27 @@ class Stepped(NamedTuple):
 
 
 def filter_step(
-    now: StepContext, cloud: Cloud, control: Any, attempt: jax.Array, earlier: tuple[Cloud, Repeats] | None = None
+    now: Now, cloud: PackedCloud, control: Any, attempt: jax.Array, earlier: tuple[PackedCloud, Repeats] | None = None
 ) -> Stepped:
     """Take ``cloud`` one observation on, at its own capacity. ``earlier`` attempts at that are merged in."""
     chex.assert_shape([now.count, cloud.count, attempt], ())
-    chex.assert_shape(now.y, now.shapes.observation.shape)
+    chex.assert_shape(now.row, now.shapes.observation.shape)
     before = cloud.masked()
 
-    ancestors, prior = resample(now, before)
-    particles, log_factor = propagate(now, before, ancestors)
-    families = ancestry.inherit(before.slots.families, ancestors, now.step.number)
-    weighed = weigh(now, particles, prior, log_factor, families)
-    seen = assess(now, before, particles, prior)
+    staged = run_stages(now, before)
+    ancestors = staged.weigh.ancestors
+    weighed = normalise(now, staged.resample, staged.weigh)
+    weighed = weighed._replace(cloud=ancestry.inherit(now, before, ancestors, weighed.cloud))
+    seen = assess(now, before, staged)
     if earlier is not None:
         weighed, pit = merge(now.streams.resample.fork(7), *earlier, weighed, seen.pit)
         seen = seen._replace(pit=pit)
-    summary = summarise(now, weighed.cloud)
+    summary = summarise(now, weighed.cloud, ancestors, before.count)
     control, order = decide(now, control, attempt, weighed, seen, summary)
 
     after = weighed.cloud
     chex.assert_trees_all_equal_shapes_and_dtypes(after.slots.particles, before.slots.particles)
     record: Records = {"num_particles": now.count, "log_predictive": weighed.log_predictive, "invalid": weighed.invalid}
-    if not now.spec.options.quasi:  # whose ancestors are in another order
-        summary["imbalance"] = imbalance(ancestors, now.count, before.count, now.spec.options.resampling)
     record |= kept(now.spec, summary | {"predictive_quantiles": seen.quantiles, "pit_of_draws": seen.pit_of_draws})
     if now.spec.controller.watch is not None:
         record["unexplained"] = jnp.asarray(order.unexplained, bool)

@@ -4,6 +4,8 @@ It works on the standard normal numbers z behind the transition's Gaussian parts
 those, covariances may be singular, and the transition needs no density. Other parts are drawn as usual.
 """
 
+import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -21,7 +23,10 @@ from jaxpf._kernels.noise import Noise, any_noise
 from jaxpf._kernels.particles import select
 from jaxpf._kernels.vectors import apart, elementwise, matvec, together, total
 from jaxpf._tracing.linearity import Degree, degrees
-from jaxpf.core.context import StepContext
+from jaxpf.core.cloud import Cloud
+from jaxpf.core.context import Now
+from jaxpf.core.filter import Filter, built_in
+from jaxpf.core.moves import Draw, move_each
 from jaxpf.core.shapes import as_observed, as_state
 from jaxpf.distributions import MultivariateNormal, laws
 from jaxpf.distributions.base import Composite, DrawPart, plain_draw
@@ -31,6 +36,7 @@ from jaxpf.distributions.gaussian import (
     gaussian_sizes,
     has_other_noise,
 )
+from jaxpf.filters.auxiliary import LooksAhead
 from jaxpf.records import static
 
 _MOST_NUMBERS = 32
@@ -42,6 +48,48 @@ _ROUNDING = 8.0  # of a pivot, in last digits of the curvature that it is taken 
 _LINEAR_GAUSSIAN = (Degree.LINEAR, Degree.CONSTANT), (Degree.CONSTANT, Degree.CONSTANT)  # a mean and a spread
 
 Target = Callable[[jax.Array], jax.Array]
+
+
+class Laplace(Filter):
+    """Draw each next state from Laplace's approximation of p(x' | x, y), which jaxpf derives from the model.
+
+    The transition's noise must be Gaussian. If the observation is Gaussian and linear in that noise, this is the
+    optimal proposal. Otherwise the mode is found by Newton's method, and one draw in five comes from the transition.
+    The shorthand is ``proposal="laplace"``.
+
+    Args:
+        guide_start: whether the first observation also guides x_0, which is then drawn again in the first step.
+    """
+
+    guide_start: bool = dataclasses.field(default=True, kw_only=True)
+
+    _relies_on = ("propagate",)
+
+    @built_in
+    def propagate(self, now: Now, cloud: Cloud) -> Cloud:
+        """Draw each next state from the approximation."""
+        if not guides_the_start(now):
+            return move_each(now, cloud, next_draw)
+
+        def moved(draw: Draw) -> tuple[Any, jax.Array]:
+            found = move_each(now, cloud, draw)
+            return found._particles, found._log_weights
+
+        branches = [functools.partial(moved, draw) for draw in (next_draw, first_draw)]
+        particles, log_weights = lax.switch((now.step.number == 1).astype(jnp.int32), branches)
+        return cloud._with(_particles=particles, _log_weights=log_weights)
+
+
+class LaplaceLookahead(LooksAhead):
+    """Choose ancestors by p(y | x) itself, for an observation that is Gaussian and linear in the transition's noise.
+
+    Combined with ``Laplace`` it is the fully adapted filter. The shorthand is ``lookahead="laplace"``.
+    """
+
+    _relies_on = ("resample",)
+
+    def _guess(self, now: Now, x: Any) -> jax.Array:
+        return lookahead(now, x)
 
 
 class _FromTheStart(Composite):
@@ -56,39 +104,41 @@ class _FromTheStart(Composite):
         return state, before + after
 
 
-def guides_the_start(now: StepContext) -> bool:
+def guides_the_start(now: Now) -> bool:
     """Whether the first observation guides x_0 too, whose law must be Gaussian.
 
     An optimal proposal is not given up for a search, in which every particle would find the same one of x_0's modes.
     """
+    if not now.filter.guide_start or now.filter._overrides("start"):
+        return False
     if not 0 < sum(gaussian_sizes(now.spec.model.initial(now.params)).values()) <= _MOST_NUMBERS:
         return False
     law = _from_the_start(now)
     return _is_linear(now, law, gaussian_sizes(law)) or not is_optimal(now)
 
 
-def is_optimal(now: StepContext) -> bool:
+def is_optimal(now: Now) -> bool:
     """Whether the observation is Gaussian and linear in the transition's Gaussian noise, of which there is some."""
     law = now.transition(jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), now.shapes.state))
     sizes = gaussian_sizes(law)
     return 0 < sum(sizes.values()) <= _MOST_NUMBERS and _is_linear(now, law, sizes)
 
 
-def _from_the_start(now: StepContext) -> _FromTheStart:
+def _from_the_start(now: Now) -> _FromTheStart:
     return _FromTheStart(now.spec.model.initial(now.params), lambda x: now.transition(as_state(now.shapes, x)))
 
 
-def first_draw(now: StepContext, _: Any, noise: Noise) -> tuple[Any, jax.Array]:
+def first_draw(now: Now, _: Any, noise: Noise) -> tuple[Any, jax.Array]:
     """As ``next_draw``, from a new x_0."""
     return _guided_draw(now, _from_the_start(now), noise)
 
 
-def next_draw(now: StepContext, x: Any, noise: Noise) -> tuple[Any, jax.Array]:
+def next_draw(now: Now, x: Any, noise: Noise) -> tuple[Any, jax.Array]:
     """One particle's next state, and the log of the factor that corrects its weight."""
     return _guided_draw(now, _gaussian_transition(now, x), noise)
 
 
-def lookahead(now: StepContext, x: Any) -> jax.Array:
+def lookahead(now: Now, x: Any) -> jax.Array:
     """The log-density of the observation given the last state, up to a constant."""
     law = _gaussian_transition(now, x)
     sizes = gaussian_sizes(law)
@@ -101,11 +151,11 @@ def lookahead(now: StepContext, x: Any) -> jax.Array:
     _, slope, root, inverse, whole = _expanded(target, jnp.zeros(sum(sizes.values())))
     # Taken from the expansion, the value at the mode would be a difference of huge numbers if the sensor is sharp.
     evidence = target(as_vector(inverse.T @ slope)) - log_diagonal(root)
-    starts_anew = now.spec.options.proposal == "laplace" and guides_the_start(now)
+    starts_anew = isinstance(now.filter, Laplace) and guides_the_start(now)
     return jnp.where((starts_anew & (now.step.number == 1)) | ~whole, 0, evidence)
 
 
-def _gaussian_transition(now: StepContext, x: Any) -> Any:
+def _gaussian_transition(now: Now, x: Any) -> Any:
     law = now.transition(x)
     size = sum(gaussian_sizes(law).values())
     if size == 0:
@@ -122,21 +172,21 @@ def _gaussian_transition(now: StepContext, x: Any) -> Any:
     return law
 
 
-def _observation(now: StepContext, law: Any, sizes: dict[int, int], z: jax.Array, others: Noise) -> Any:
+def _observation(now: Now, law: Any, sizes: dict[int, int], z: jax.Array, others: Noise) -> Any:
     return now.observation(as_state(now.shapes, draw_given(law, sizes, z, others, plain_draw, plain_draw)[0]))
 
 
-def _target(now: StepContext, law: Any, sizes: dict[int, int], others: Noise) -> Target:
+def _target(now: Now, law: Any, sizes: dict[int, int], others: Noise) -> Target:
     """The log-density of z and the observation together."""
     return lambda z: _log_density(now, _observation(now, law, sizes, z, others)) - squared_length(z) / 2
 
 
-def _is_linear(now: StepContext, law: Any, sizes: dict[int, int]) -> bool:
+def _is_linear(now: Now, law: Any, sizes: dict[int, int]) -> bool:
     found = degrees(lambda z: centre_and_spread(_observation(now, law, sizes, z, any_noise())), sum(sizes.values()))
     return found in _LINEAR_GAUSSIAN
 
 
-def _guided_draw(now: StepContext, law: Any, noise: Noise) -> tuple[Any, jax.Array]:
+def _guided_draw(now: Now, law: Any, noise: Noise) -> tuple[Any, jax.Array]:
     sizes, others = gaussian_sizes(law), noise.fork(2)
     target, spread = _target(now, law, sizes, others), noise.fork(0).normal((sum(sizes.values()),))
     if _is_linear(now, law, sizes):
@@ -149,9 +199,9 @@ def _guided_draw(now: StepContext, law: Any, noise: Noise) -> tuple[Any, jax.Arr
     return as_state(now.shapes, state), log_factor + term
 
 
-def _log_density(now: StepContext, law: Any) -> jax.Array:
+def _log_density(now: Now, law: Any) -> jax.Array:
     """Of the observed coordinates, up to a constant. A Gaussian's has no test of its support, which hides its shape."""
-    observed, value = ~jnp.isnan(now.y), as_observed(now.shapes, now.hooks.filled(now.y))
+    observed, value = ~jnp.isnan(now.row), as_observed(now.shapes, now.hooks.filled(now.row))
     if not isinstance(law, MultivariateNormal):
         return laws.observed_log_density(law, value, observed)
     centre, covariance = law._marginal(value, observed)._arguments()

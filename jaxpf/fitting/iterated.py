@@ -22,6 +22,7 @@ from jaxpf._kernels.resampling import draw_ancestors
 from jaxpf._runtime.batches import Batched
 from jaxpf._tracing.jumps import UNMARKED, marker
 from jaxpf.core.context import streams_at
+from jaxpf.core.filter import Filter
 from jaxpf.core.shapes import fit_observations, probe
 from jaxpf.core.state import advance, start
 from jaxpf.distributions import Normal, laws
@@ -83,7 +84,7 @@ def _round(shared: tuple[Problem, _Reach], row: Any) -> tuple[jax.Array, jax.Arr
     def one_series(swarm: jax.Array, number: jax.Array) -> tuple[jax.Array, jax.Array]:
         spec, data = problem.series.series(problem.series.spec.model.params, number)
         model = _walking_model(problem, reach, number, swarm, walk)
-        spec = spec.replace(model=model).with_options(proposal=None, lookahead=None, quasi=False, marginalise=())
+        spec = spec.replace(model=model, filter=Filter())
         shapes, key = probe(model, data), key_words(problem.key_for(_ROUNDS, *numbers, number))
         data, steps = fit_observations(shapes, data), len(data.observations)
         state, records = lax.scan(

@@ -9,16 +9,16 @@ import numpy as np
 
 from jaxpf import checks
 from jaxpf._kernels.random import real_dtype
-from jaxpf._kernels.resampling import SCHEMES
 from jaxpf.control import Controller, Fixed
 from jaxpf.control.base import check_controller
 from jaxpf.core.data import Data
+from jaxpf.core.filter import Filter
 from jaxpf.core.ladder import ladder, round_up
 from jaxpf.core.shapes import Shapes, fit_observations, probe
-from jaxpf.core.spec import OPTIONAL_FIELDS, FilterSpec, Guide, Options
-from jaxpf.filters.linear_part import LinearPart
+from jaxpf.core.spec import OPTIONAL_FIELDS, FilterSpec, Options
+from jaxpf.filters.combining import Guide, from_options
 from jaxpf.machine import memory_limit
-from jaxpf.model import Model, part_names
+from jaxpf.model import Model
 from jaxpf.panel import Panel, is_panel
 
 NO_PATHS = (
@@ -83,6 +83,7 @@ def configure(
     error_bars: bool = False,
     capacities: Iterable[int] | None = None,
     discount: Any = 1.0,
+    filter: Filter | None = None,
 ) -> FilterSpec:
     """Check the options that ``run`` documents."""
     model = checked_model(model)
@@ -95,8 +96,7 @@ def configure(
         particles if isinstance(particles, Controller) else Fixed(checks.whole("particles", particles), draws=0)
     )
     check_controller(controller)
-    if resampling not in SCHEMES:
-        raise ValueError(f"resampling must be one of {', '.join(SCHEMES)}, not {resampling!r}.")
+    filter = from_options(filter, resampling, proposal, lookahead, quasi, marginalise)
     checks.within("ess_threshold (a fraction of the count)", ess_threshold, 0, 1)
     checks.within("discount", discount, 0, 1)
     kept = frozenset(OPTIONAL_FIELDS if keep is None else [keep] if isinstance(keep, str) else keep)
@@ -105,49 +105,37 @@ def configure(
     levels = tuple(np.asarray(quantiles, float).ravel().tolist())
     for level in levels:
         checks.within("each of quantiles", level, 0, 1)
-    for name, guide in (("proposal", proposal), ("lookahead", lookahead)):
-        if not (guide is None or callable(guide) or (isinstance(guide, str) and guide == "laplace")):
-            error = ValueError if isinstance(guide, str) else TypeError
-            raise error(f'{name} must be a function, "laplace" or None, not {guide!r:.40}.')
-    if not isinstance(quasi, bool | np.bool_):
-        raise TypeError(f"quasi must be True or False, not {quasi!r:.40}.")
     if expectation is not None and not callable(expectation):
         raise TypeError(f"expectation must be a function or None, not {type(expectation).__name__}.")
     always = not checks.is_traced(ess_threshold) and bool(ess_threshold >= 1)
-    if error_bars and not (always and resampling == "multinomial" and controller.depth == 0):
+    multinomial = filter.resampling == "multinomial" and not filter._is_users("resample")
+    if error_bars and not (always and multinomial and controller.depth == 0):
         raise ValueError(
             'error_bars holds only for resampling="multinomial" at every step, with a controller that does not retry. '
             "Pass those, or take the spread of several runs from jaxpf.sweep."
         )
     options = Options(
         capacities=_capacities(controller, capacities),
-        resampling=resampling,
         always_resample=always,
         assess=isinstance(particles, Controller),
         keep=kept,
-        proposal=proposal,
-        lookahead=lookahead,
         expectation=expectation,
         quantiles=levels,
         history=bool(history),
         error_bars=bool(error_bars),
-        quasi=bool(quasi),
-        marginalise=part_names(marginalise),
     )
-    _check_methods(options, controller)
-    return FilterSpec(model, controller, _real(ess_threshold), _real(discount), options)
+    _check_methods(filter, options, controller)
+    return FilterSpec(model, controller, _real(ess_threshold), _real(discount), options, filter=filter)
 
 
-def _check_methods(options: Options, controller: Controller) -> None:
+def _check_methods(filter: Filter, options: Options, controller: Controller) -> None:
     """Refuse what the methods cannot be combined with."""
-    if options.quasi and (options.error_bars or controller.uses_ancestry):
+    if filter._quasi_random and (options.error_bars or controller.uses_ancestry):
         raise ValueError(
             "quasi=True makes the particles depend on each other, so their ancestry gives no error bars, which "
             "error_bars and VarianceTarget need. Leave one out; jaxpf.estimate gives errors with any method."
         )
-    if options.marginalise and (options.proposal is not None or options.lookahead is not None):
-        raise ValueError("marginalise uses the observation exactly, and takes no proposal or lookahead. Leave one out.")
-    if options.marginalise and options.history:
+    if options.history and not filter._has_whole_states:
         raise ValueError(NO_PATHS)
 
 
@@ -157,9 +145,11 @@ def _real(value: Any) -> Any:
 
 def state_bytes(spec: FilterSpec, shapes: Shapes) -> int:
     """Of one particle, with its Kalman filter if it has one."""
-    linear = LinearPart(spec.options.marginalise, shapes).size if spec.options.marginalise else 0
     state = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes.state))
-    return state + linear**2 * real_dtype().itemsize
+    return (
+        state * (1 if spec.options.lag is None else spec.options.lag + 2)
+        + spec.filter._extra_numbers(shapes) * real_dtype().itemsize
+    )
 
 
 def bytes_needed(spec: FilterSpec, shapes: Shapes, steps: int) -> int:
@@ -192,3 +182,10 @@ def shapes_and_data(spec: FilterSpec, data: Data, steps: int) -> tuple[Shapes, D
     shapes = probe(spec.model, data)
     check_against(spec, shapes, steps)
     return shapes, fit_observations(shapes, data)
+
+
+def with_lag(spec: FilterSpec, lag: int) -> FilterSpec:
+    """The same filter, whose ``expectation`` has the "mean" and "variance" of x_t, ... x_{t-lag}, and "families"."""
+    if not spec.filter._has_whole_states:
+        raise ValueError(NO_PATHS)
+    return spec.with_options(lag=lag)

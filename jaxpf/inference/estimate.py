@@ -10,8 +10,9 @@ import numpy as np
 from jaxpf import checks, notices
 from jaxpf._runtime.problems import closes_over_tracers, identified
 from jaxpf.core.data import Data
+from jaxpf.core.filter import Filter
 from jaxpf.core.ladder import round_up
-from jaxpf.core.spec import Guide
+from jaxpf.filters.combining import Guide
 from jaxpf.inference.agreement import Level, Tolerances, doubts, level_of
 from jaxpf.inference.arguments import checked_model, shapes_and_data
 from jaxpf.inference.levels import (
@@ -133,7 +134,7 @@ def estimate_series(
         converged=not reasons,
         log_likelihood_error=float(level.result.log_likelihood_error),
         filters=filters,
-        unit_deviation_count=_unit_deviation_count(levels, spec.options.quasi),
+        unit_deviation_count=_unit_deviation_count(levels, spec.filter._quasi_random),
         advice=_advice(level, reasons, tolerances, allowed, largest, method) if reasons else "",
         guides=guides,
     )
@@ -160,6 +161,7 @@ def estimate(
     expectation: Callable[[Any], Any] | None = None,
     quantiles: Iterable[float] = (),
     progress: bool | None = None,
+    filter: Filter | None = None,
 ) -> Any:
     """Filter a series to a given accuracy, or say why that was not reached.
 
@@ -185,7 +187,7 @@ def estimate(
     """
     options: dict[str, Any] = {"resampling": resampling, "ess_threshold": ess_threshold, "proposal": proposal}
     options |= {"lookahead": lookahead, "expectation": expectation, "quantiles": quantiles, "progress": progress}
-    options |= {"quasi": quasi, "marginalise": marginalise}
+    options |= {"quasi": quasi, "marginalise": marginalise, "filter": filter}
     series = {"times": times, "inputs": inputs, "start_time": start_time}
     if isinstance(observations, Panel):
         bounds = {"tolerance": tolerance, "mean_tolerance": mean_tolerance, "budget": budget, "guide": guide}

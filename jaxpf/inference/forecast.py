@@ -14,10 +14,10 @@ from jaxpf._kernels.particles import take
 from jaxpf._kernels.random import key_words
 from jaxpf._kernels.sums import pick
 from jaxpf.control import Controller
-from jaxpf.core.cloud import Cloud
 from jaxpf.core.context import streams_at
 from jaxpf.core.data import Data
 from jaxpf.core.ladder import round_up
+from jaxpf.core.packed import PackedCloud
 from jaxpf.core.shapes import as_state, probe
 from jaxpf.distributions import laws
 from jaxpf.inference.arguments import configure
@@ -34,7 +34,9 @@ _OUTSIDE_TRANSFORMATIONS = "forecast cannot run under jit, vmap or grad. There, 
 
 @functools.partial(jax.jit, static_argnames=("steps", "paths"))
 @contexts.tracing()
-def _onward(key: jax.Array, model: Model, cloud: Cloud | None, done: Any, data: Data, steps: int, paths: int) -> Any:
+def _onward(
+    key: jax.Array, model: Model, cloud: PackedCloud | None, done: Any, data: Data, steps: int, paths: int
+) -> Any:
     shapes, words, size = probe(model, data), key_words(key), round_up(paths)
 
     def one_step(particles: Any, position: jax.Array) -> tuple[Any, Any]:
@@ -62,7 +64,7 @@ def _onward(key: jax.Array, model: Model, cloud: Cloud | None, done: Any, data: 
 
 class _Origin(NamedTuple):
     model: Model
-    cloud: Cloud | None
+    cloud: PackedCloud | None
     done: int
     time: float
     gap: float

@@ -21,6 +21,7 @@ from jaxpf.results.result import Result
 
 _DATA_OPTIONS = ("times", "inputs", "start_time")
 _FILTER_OPTIONS = (
+    "filter",
     "resampling",
     "ess_threshold",
     "proposal",
@@ -104,8 +105,8 @@ def log_likelihood(
         discount: 1 gives a consistent gradient (Ścibior and Wood, 2021). Less than 1 lets the effect of past
             resampling fade by this factor at each step, for less variance and some bias (Tan, Hooker and Ionides,
             2024); 0 ignores resampling. The value does not depend on it.
-        options: ``resampling``, ``ess_threshold``, ``proposal``, ``lookahead``, ``quasi``, ``marginalise``,
-            ``capacities``, ``times``, ``inputs`` and ``start_time``, as in ``run``.
+        options: ``filter``, ``resampling``, ``ess_threshold``, ``proposal``, ``lookahead``, ``quasi``,
+            ``marginalise``, ``capacities``, ``times``, ``inputs`` and ``start_time``, as in ``run``.
 
     >>> import jaxpf
     >>> model, ys = jaxpf.models.local_level(level_variance=100.0), jaxpf.data.nile()

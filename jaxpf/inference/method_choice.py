@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpf import contexts
-from jaxpf.core.context import StepContext, streams_at
+from jaxpf.core.context import Now, streams_at
 from jaxpf.core.data import Data
 from jaxpf.core.shapes import Shapes
 from jaxpf.core.spec import FilterSpec
 from jaxpf.core.state import advance, start
 from jaxpf.filters import laplace
+from jaxpf.filters.combining import as_options, from_options
 from jaxpf.model import leaf_names
 from jaxpf.results.result import Result
 
@@ -24,9 +25,9 @@ _MOST_TRIED = 8  # arrays of the state
 
 def _serves(spec: FilterSpec, shapes: Shapes, data: Data, **options: Any) -> bool:
     """Whether the filter can be traced with these options."""
-    spec = spec.with_options(**options, capacities=(16,))
 
     def first_step(spec: FilterSpec, data: Data) -> Any:
+        spec = spec.replace(filter=from_options(**as_options(spec.filter) | options)).with_options(capacities=(16,))
         return advance(spec, shapes, start(spec, shapes, jnp.zeros(2, jnp.uint32)), data)
 
     try:
@@ -42,14 +43,16 @@ def _has_optimal_proposal(spec: FilterSpec, shapes: Shapes, data: Data) -> bool:
 
     def ask(spec: FilterSpec, data: Data) -> None:
         streams = streams_at(jnp.zeros(2, jnp.uint32), 0)
-        found.append(laplace.is_optimal(StepContext(spec, shapes, streams, jnp.int32(1), *data.at(jnp.int32(0)))))
+        found.append(laplace.is_optimal(Now(spec, shapes, streams, jnp.int32(1), *data.at(jnp.int32(0)))))
 
     jax.eval_shape(ask, spec, data)
     return found[0]
 
 
 def _is_bootstrap(spec: FilterSpec) -> bool:
-    return spec.options.proposal is None and spec.options.lookahead is None and not spec.options.marginalise
+    """Whether the filter is the bootstrap, under any resampling scheme and with or without quasi-Monte Carlo."""
+    options = as_options(spec.filter)
+    return not options["marginalise"] and all(options[name] is None for name in ("filter", "proposal", "lookahead"))
 
 
 def has_uneven_weights(result: Result) -> bool:
@@ -73,7 +76,7 @@ def optimal_guides(spec: FilterSpec, shapes: Shapes, data: Data) -> tuple[str, .
 
 def better_method(spec: FilterSpec, shapes: Shapes, data: Data, result: Result) -> str | None:
     """The remedy in words, if there is one that is not in use and that the model allows."""
-    options, data = spec.options, jax.tree.map(lambda rows: rows[:1], data)
+    options, data = as_options(spec.filter), jax.tree.map(lambda rows: rows[:1], data)
     uneven = has_uneven_weights(result)
     if _is_bootstrap(spec):
         names = leaf_names(shapes.state)[:_MOST_TRIED]
@@ -84,8 +87,8 @@ def better_method(spec: FilterSpec, shapes: Shapes, data: Data, result: Result) 
         if uneven:
             guided = _serves(spec, shapes, data, proposal="laplace")
             return 'pass proposal="laplace"' if guided else "give the filter a proposal"
-    guided_only = options.proposal == "laplace" and options.lookahead is None
+    guided_only = options["proposal"] == "laplace" and options["lookahead"] is None
     if guided_only and uneven and _serves(spec, shapes, data, lookahead="laplace"):
         return 'pass lookahead="laplace" too'
     few = sum(leaf.size for leaf in jax.tree.leaves(shapes.state)) <= _FEW_COORDINATES
-    return "pass quasi=True" if few and not options.quasi and _serves(spec, shapes, data, quasi=True) else None
+    return "pass quasi=True" if few and not options["quasi"] and _serves(spec, shapes, data, quasi=True) else None

@@ -11,7 +11,9 @@ from jaxpf._kernels.random import key_words
 from jaxpf._runtime.problems import identified
 from jaxpf.control import Controller
 from jaxpf.core.data import Data
-from jaxpf.core.spec import FilterSpec, Guide
+from jaxpf.core.filter import Filter
+from jaxpf.core.spec import FilterSpec
+from jaxpf.filters.combining import Guide
 from jaxpf.inference.arguments import configure, shapes_and_data
 from jaxpf.inference.panels import for_each_series
 from jaxpf.inference.precision import remark_on_precision
@@ -86,6 +88,7 @@ def run(
     capacities: Iterable[int] | None = None,
     discount: Any = 1.0,
     progress: bool | None = None,
+    filter: Filter | None = None,
 ) -> Any:
     """Filter a series, and give a ``Result``. Works under ``jit``, ``vmap`` and ``grad``.
 
@@ -115,6 +118,9 @@ def run(
         capacities: the sizes at which to compile the step. By default, only those that win back their compile time.
         discount: for gradients, see ``log_likelihood``.
         progress: whether to show a bar; by default on terminals and in notebooks, once a second has passed.
+        filter: the method, as a ``Filter``; by default the bootstrap filter. ``resampling``, ``proposal``,
+            ``lookahead``, ``quasi`` and ``marginalise`` are shorthand for objects of ``jaxpf.filters``, and are
+            combined with it.
 
     >>> import jaxpf
     >>> model = jaxpf.models.stochastic_growth()
@@ -137,6 +143,7 @@ def run(
         "error_bars": error_bars,
         "capacities": capacities,
         "discount": discount,
+        "filter": filter,
     }
     series = {"times": times, "inputs": inputs, "start_time": start_time}
     if isinstance(observations, Panel):

@@ -4,14 +4,14 @@ import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from jaxpf import angles, checks, contexts
 from jaxpf.control import Controller
 from jaxpf.core.data import Data
 from jaxpf.core.spec import FilterSpec
-from jaxpf.inference.arguments import shapes_and_data
+from jaxpf.inference.arguments import with_lag
 from jaxpf.inference.backward import sample_backward
-from jaxpf.inference.lagged import latest_view, with_trails
 from jaxpf.inference.likelihood import lean_filter, totals
 from jaxpf.inference.panels import for_each_series
 from jaxpf.inference.precision import remark_on_precision
@@ -40,12 +40,18 @@ def _by_paths(spec: FilterSpec, key: jax.Array, data: Data, count: int) -> tuple
     return Smoothed(mean, variance, paths, result.num_particles, result.log_likelihood), totals(result)
 
 
+def _latest_view(rows: jax.Array) -> jax.Array:
+    """From rows with axes (step, steps back, ...), each state as the last step that still carries it sees it."""
+    own = jnp.arange(len(rows))
+    seen_at = jnp.minimum(own + rows.shape[1] - 1, len(rows) - 1)
+    return rows[seen_at, seen_at - own]
+
+
 @functools.partial(jax.jit, static_argnums=3)
 @contexts.tracing()
 def _by_lag(spec: FilterSpec, key: jax.Array, data: Data, lag: int) -> tuple[Smoothed, Result]:
-    shapes_and_data(spec, data, len(data.observations))  # so that errors speak of the user's own shapes and controller
-    result = filter_series(with_trails(spec, lag), key, data)
-    mean, variance = jax.tree.map(latest_view, (result.mean, result.variance))
+    result = filter_series(with_lag(spec, lag), key, data)
+    mean, variance = jax.tree.map(_latest_view, (result.expectation["mean"], result.expectation["variance"]))
     return Smoothed(mean, variance, None, result.num_particles, result.log_likelihood), totals(result)
 
 

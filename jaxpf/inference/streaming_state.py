@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpf import checks, contexts
-from jaxpf.core.cloud import Cloud
+from jaxpf._kernels.random import key_words
 from jaxpf.core.context import streams_at
 from jaxpf.core.data import Data
+from jaxpf.core.packed import PackedCloud
 from jaxpf.core.shapes import probe
 from jaxpf.core.spec import FilterSpec
 from jaxpf.core.state import RunState
-from jaxpf.core.summaries import whole_states
 from jaxpf.inference.bundle import Layout
+from jaxpf.inference.given_particles import with_given_particles
 
 
 class Totals(NamedTuple):
@@ -51,16 +52,16 @@ class Streamed(NamedTuple):
         return self._replace(run=self.run._replace(cloud=cloud._replace(slots=slots)))
 
 
-def whole_cloud(spec: FilterSpec, run: RunState, data: Data) -> Cloud:
+def whole_cloud(spec: FilterSpec, run: RunState, data: Data) -> PackedCloud:
     """The present cloud, with a whole state for each particle."""
-    return _with_draws(spec, run, data) if spec.options.marginalise else run.current
+    return run.current if spec.filter._has_whole_states else _with_draws(spec, run, data)
 
 
 @jax.jit
 @contexts.tracing()
-def _with_draws(spec: FilterSpec, run: RunState, data: Data) -> Cloud:
+def _with_draws(spec: FilterSpec, run: RunState, data: Data) -> PackedCloud:
     stream = streams_at(run.key, run.done).assess.fork(5)
-    return run.current.with_particles(whole_states(spec, probe(spec.model, data), run.current, stream))
+    return run.current.with_particles(spec.filter._draw_states(probe(spec.model, data), run.current, stream))
 
 
 class Resting(NamedTuple):
@@ -153,6 +154,32 @@ class FilterState:
         if self._resting is None or checks.is_traced(spec):
             return FilterState(spec, self._streamed)
         return FilterState(spec, self._resting._replace(spec_leaves=jax.tree.leaves(spec)))
+
+    def with_key(self, key: jax.Array) -> "FilterState":
+        """The same filter, going on with the random numbers of ``key``, so that copies of one state can part ways."""
+        streamed = self._streamed
+        run = streamed.run._replace(key=key_words(checks.random_key(key)))
+        return FilterState(self._spec, streamed._replace(run=run))
+
+    def with_particles(self, particles: Any, log_weights: Any = None) -> "FilterState":
+        """The same filter, going on from other particles. The log-likelihood so far and the next count are kept.
+
+        Args:
+            particles: a pytree like the state, whose arrays have the shape ``(n, ...)``. n is at most the length of
+                ``state.particles``. If it is just that and there are no ``log_weights``, the padding stays padding.
+            log_weights: of shape ``(n,)``, and not necessarily normalised. By default the weights are even; pass
+                ``jnp.log(state.weights)`` to keep them.
+
+        Raises:
+            ValueError: if the particles are not shaped like states, or are too many.
+
+        >>> import jaxpf
+        >>> state = jaxpf.init(jax.random.key(0), jaxpf.models.local_level(), 64)
+        >>> moved = state.with_particles(state.particles + 100.0, jnp.log(state.weights))
+        """
+        streamed = self._streamed
+        run = with_given_particles(self._spec, streamed.run, particles, log_weights)
+        return FilterState(self._spec, streamed._replace(run=run))
 
     def __repr__(self) -> str:
         return f"FilterState(number={self.number})"

@@ -18,11 +18,14 @@ import numpy as np
 import jaxpf
 from jaxpf import atomic, checks
 from jaxpf.core.data import Data
+from jaxpf.core.fields import statics
+from jaxpf.core.filter import Filter
+from jaxpf.filters.combining import as_options
 from jaxpf.inference.simulate import simulate_series
 from jaxpf.inference.streaming_state import FilterState
 
 FORMAT = 1
-_IF_SET = ("quasi", "marginalise")  # options that a file names only if they are in use
+_IF_SET = ("quasi", "marginalise", "filter", "lag")  # options that a file names only if they are in use
 
 
 def _require_state(name: str, state: Any) -> None:
@@ -36,6 +39,8 @@ def _text(value: Any) -> str:
     """A setting in words that are the same in every process."""
     if isinstance(value, frozenset | set):
         return str(sorted(map(_text, value)))
+    if isinstance(value, Filter):
+        return f"{type(value).__name__}{[_text(node.value) for node in statics(value)]}"
     return "a function" if callable(value) else repr(value)
 
 
@@ -57,12 +62,13 @@ def _stored_leaves(state: FilterState) -> list[tuple[Any, Any]]:
 def _description(state: FilterState) -> dict[str, str]:
     """All that must agree between the filter that was saved and the one that goes on."""
     controller, options = state._spec.controller, state._spec.options
+    settings = vars(options) | as_options(state._spec.filter)
     fixed = [field.name for field in dataclasses.fields(controller) if field.name not in controller.traced]  # type: ignore[arg-type]
     return {
         "precision": str(state._held.time.dtype),
         "controller": type(controller).__name__ if options.assess else "a plain count",
         **{f"controller's {name}": _text(getattr(controller, name)) for name in fixed},
-        **{f"option {name}": _text(value) for name, value in vars(options).items() if value or name not in _IF_SET},
+        **{f"option {name}": _text(value) for name, value in settings.items() if value or name not in _IF_SET},
         **{
             "array " + _stored_name(path): f"{leaf.dtype}{list(leaf.shape)}"
             for path, leaf in _stored_leaves(jax.tree.map(jnp.asarray, state))

@@ -37,6 +37,7 @@ def assemble(spec: FilterSpec, records: Records) -> Result:
         **fields,
         draws=spec.controller.draws,
         retries="work" in records and not spec.controller.discards_trials,
+        biased=spec.filter.unbiased is False,
         levels=spec.options.quantiles,
         circular=spec.model.circular,
     )

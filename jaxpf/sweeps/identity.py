@@ -61,7 +61,7 @@ def settings(
         "params": _readable(first.model.params),
         "particles": type(first.controller).__name__ if first.options.assess else first.controller.maximum,
         "controller": {name: str(value) for name, value in vars(first.controller).items() if np.isscalar(value)},
-        "resampling": first.options.resampling,
+        "resampling": first.filter.resampling,
         "ess_threshold": float(first.ess_threshold),
         "keep": [*job.outputs.names, *(name for name, _ in job.outputs.reducers)],
         "values of the cells": _digest(specs),

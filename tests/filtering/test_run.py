@@ -14,9 +14,9 @@ from scipy import stats
 import jaxpf
 from jaxpf import control, models
 from jaxpf import distributions as dist
-from jaxpf.core.context import StepContext, streams_at
-from jaxpf.core.propagate import first_cloud
+from jaxpf.core.context import Now, streams_at
 from jaxpf.core.shapes import probe
+from jaxpf.core.stages import first_cloud
 from jaxpf.core.step import filter_step
 from jaxpf.inference.arguments import configure
 from jaxpf.inference.series import prepare
@@ -125,7 +125,7 @@ def test_garbage_in_padding_reaches_nothing():
     def outcome(garbage):
         cloud = first_cloud(spec, shapes, words, count, 64)
         cloud = cloud._replace(slots=jax.tree.map(lambda leaf: leaf.at[20:].set(garbage), cloud.slots))
-        now = StepContext(spec, shapes, streams_at(words, 0), count, *data.at(jnp.int32(0)))
+        now = Now(spec, shapes, streams_at(words, 0), count, *data.at(jnp.int32(0)))
         return filter_step(now, cloud, (), jnp.int32(0))
 
     for garbage in (np.nan, np.inf):

@@ -1,0 +1,113 @@
+"""Call a filter's stages, and do for a user's stage all that is not its method.
+
+That is the ESS threshold, a count that changes, missing observations, and the derivative of resampling.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpf._kernels.noise import map_with_noise
+from jaxpf._kernels.particles import select
+from jaxpf._kernels.substitutes import with_substitutes
+from jaxpf.core import ancestry
+from jaxpf.core.cloud import Cloud
+from jaxpf.core.context import Now, streams_at
+from jaxpf.core.filter import Filter, is_due
+from jaxpf.core.hooks import NO_HOOKS, Hooks
+from jaxpf.core.normalise import normalised_start
+from jaxpf.core.packed import PackedCloud, weighted
+from jaxpf.core.shapes import Shapes
+from jaxpf.core.spec import FilterSpec
+
+
+class Staged(NamedTuple):
+    """The cloud after each stage of a step."""
+
+    resample: Cloud
+    propagate: Cloud
+    weigh: Cloud
+
+
+def first_cloud(
+    spec: FilterSpec, shapes: Shapes, key: jax.Array, count: jax.Array, capacity: int, hooks: Hooks = NO_HOOKS
+) -> PackedCloud:
+    """``count`` draws from the initial law, as the stage ``start`` leaves them."""
+    now, filter = Now(spec, shapes, streams_at(key, 0), count, None, None, hooks), spec.filter  # type: ignore[arg-type]
+    particles, log_weights = map_with_noise(
+        lambda _, noise: filter._draw_first(now, noise),
+        now.streams.start,
+        None,
+        capacity,
+        hooks.noise_mask(count, capacity),
+        filter._lattice(),
+    )
+    cloud = weighted(particles, jnp.where(jnp.arange(capacity) < count, log_weights, -jnp.inf), jnp.zeros(()), count)
+    if filter._overrides("start"):
+        cloud = normalised_start(call_stage(now, Cloud._of(cloud)))
+    return ancestry.with_founders(spec, cloud)
+
+
+def run_stages(now: Now, before: PackedCloud) -> Staged:
+    """Resample, propagate and weigh.
+
+    From the first stage of a user's that reads the observation, the bootstrap filter's stages run beside it, and their
+    cloud holds where the observation is missing.
+    """
+    filter, cloud, spare, staged = now.filter, Cloud._of(before), None, []
+    for stage in Staged._fields:
+        now = dataclasses.replace(now, stage=stage)
+        given = _entering(stage, cloud)
+        cloud = _resampled(now, before, given) if stage == "resample" else call_stage(now, given)
+        if spare is not None:
+            spare = getattr(Filter, stage)(filter, now, _entering(stage, spare))
+        elif now.uses["y"] and not filter.handles_missing:
+            spare = getattr(Filter, stage)(filter, now, given)
+        staged.append(cloud if spare is None else select(jnp.isnan(now.row).any(), spare, cloud))
+    return Staged(*staged)
+
+
+def _entering(stage: str, cloud: Cloud) -> Cloud:
+    return cloud._with(_previous=cloud._particles) if stage == "propagate" else cloud
+
+
+def call_stage(now: Now, cloud: Cloud) -> Cloud:
+    """The filter's stage ``now.stage``. A user's is checked, and its draws and powers get their fast forms."""
+    filter, stage = now.filter, now.stage
+    if not filter._is_users(stage):
+        return getattr(filter, stage)(now, cloud)
+    name = f"{type(filter).__name__}.{stage}"
+
+    def checked() -> Cloud:
+        try:
+            found = getattr(filter, stage)(now, cloud)
+        except ValueError as error:
+            error.add_note(f"This happened in {name}.")
+            raise
+        if not isinstance(found, Cloud):
+            raise TypeError(
+                f"{name} must return a cloud, not {type(found).__name__}. Return cloud.replace(particles=..., "
+                "log_weights=...) or cloud.take(ancestors, now.count)."
+            )
+        if stage in filter._relies_on and not now.uses[stage]:
+            raise ValueError(
+                f"{name} never calls super().{stage}, so the option or filter that it is combined with would have no "
+                "effect. Call that, or leave the other out."
+            )
+        if stage == "resample" and found.count is not now.count:  # it may keep the old count, which has to change
+            return select(found.count == now.count, found, Filter.resample(filter, now, found))
+        return found
+
+    return with_substitutes(checked)()
+
+
+def _resampled(now: Now, before: PackedCloud, cloud: Cloud) -> Cloud:
+    """The first stage, whose outcome has ``now.count`` particles whatever the stage did."""
+    filter, found = now.filter, call_stage(now, cloud)
+    if filter._is_users("resample") and (due := is_due(now, before)) is not True:
+        found = select(due, found, cloud)
+    if filter._resamples_evenly():
+        return found
+    return found._with(_log_weights=now.hooks.reweighted(before, found._log_weights, found.ancestors, found.resampled))

@@ -1,0 +1,63 @@
+"""The auxiliary particle filter (Pitt and Shephard, 1999)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxpf._kernels.particles import each, take
+from jaxpf.core.cloud import Cloud
+from jaxpf.core.context import Now
+from jaxpf.core.filter import Filter, built_in
+
+
+class LooksAhead(Filter):
+    """Resample by w g, where g guesses how well a particle will explain y. Each copy is then weighted by Σ w g / g."""
+
+    @built_in
+    def resample(self, now: Now, cloud: Cloud) -> Cloud:
+        """Choose the ancestors by their weights and their lookahead together."""
+        guesses = self._useful_guesses(now, cloud)
+        tilted = cloud._with(_log_weights=lax.stop_gradient(cloud._log_weights) + guesses)._scaled()
+        chosen = super().resample(now, Cloud._of(tilted.with_particles(cloud._axis_last)))
+        corrected = chosen._times(tilted.log_total - take(guesses, chosen.ancestors))._log_weights
+        if chosen.resampled is not True:
+            carried = jnp.where(chosen._live, take(cloud._log_weights, chosen.ancestors), -jnp.inf)
+            corrected = jnp.where(chosen.resampled, corrected, carried)
+        return cloud._continued(chosen._with(_log_weights=corrected), chosen.ancestors)
+
+    def _useful_guesses(self, now: Now, cloud: Cloud) -> jax.Array:
+        """Each particle's log g. It is 0 where y is missing, or where it would leave no particle at all."""
+        guesses = each(lambda x: self._guess(now, x))(cloud._axis_last)
+        guesses = lax.stop_gradient(guesses).reshape(-1, cloud.capacity).sum(0)
+        guesses = jnp.where(jnp.isnan(guesses) | (guesses == jnp.inf) | jnp.isnan(now.row).any(), 0, guesses)
+        return jnp.where((cloud._log_weights + guesses).max() > -jnp.inf, guesses, 0)
+
+    def _guess(self, now: Now, x: Any) -> jax.Array:
+        raise NotImplementedError
+
+
+class Auxiliary(LooksAhead):
+    """Choose ancestors by their weight times g(x), a guess of how well x will explain y, and divide g out afterwards.
+
+    The likelihood is unbiased for any g that is positive wherever p(y | x) is. The shorthand is ``lookahead=function``.
+
+    Args:
+        lookahead: ``(params, x, y, step) -> log g``, where x is the state one step before y.
+    """
+
+    lookahead: Callable[..., Any]
+
+    _relies_on = ("resample",)
+
+    def __post_init__(self) -> None:
+        if not callable(self.lookahead):
+            raise TypeError(f"lookahead must be a function of (params, x, y, step), not {self.lookahead!r:.40}.")
+
+    def _guess(self, now: Now, x: Any) -> jax.Array:
+        return self._lookahead(now.params, x, now.row, now.step)
+
+    def _lookahead(self, params: Any, x: Any, y: jax.Array, step: Any) -> Any:
+        return self.lookahead(params, x, y, step)
