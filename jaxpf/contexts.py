@@ -44,6 +44,15 @@ def on_mesh_of(tree: Any) -> contextlib.AbstractContextManager[Any]:
     return contextlib.nullcontext()
 
 
+_SHAPING = (
+    jax.enable_x64,
+    jax.default_matmul_precision,
+    jax.threefry_partitionable,
+    jax.default_prng_impl,
+    jax.numpy_dtype_promotion,
+    jax.numpy_rank_promotion,
+    jax.debug_key_reuse,
+)
 _nothing = jax.jit(lambda: False)
 
 
@@ -54,4 +63,4 @@ def is_staging() -> bool:
 
 def compiled_under() -> tuple[object, ...]:
     """The caller's settings that change what jaxpf compiles."""
-    return jax.enable_x64.value, jax.default_matmul_precision.value, jax.threefry_partitionable.value
+    return tuple(setting.value for setting in _SHAPING)

@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+import threading
 import time
 import warnings
 from collections.abc import Iterator
@@ -30,13 +31,16 @@ class Meter:
         self._total, self._unit, self._show = total, unit, _is_shown(show)
         self._done, self._due = 0, time.monotonic() + (show is None)
         self._bar: Any = None
+        self._lock = threading.Lock()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *error: object) -> None:
-        if self._bar is not None:
-            self._bar.close()
+        with self._lock:
+            self._show = False  # for a thread that has yet to learn of an interrupt
+            if self._bar is not None:
+                self._bar.close()
 
     def _opened(self) -> Any:
         if self._bar is None:
@@ -54,7 +58,8 @@ class Meter:
             self._opened().unpause()
 
     def advance(self, amount: int) -> None:
-        """Note that more is done."""
-        if self._show and (self._bar is not None or time.monotonic() >= self._due):
-            self._opened().update(amount)
-        self._done += amount
+        """Note that more is done. Any thread may."""
+        with self._lock:
+            if self._show and (self._bar is not None or time.monotonic() >= self._due):
+                self._opened().update(amount)
+            self._done += amount

@@ -22,9 +22,10 @@ from benchmarks.accelerators import baseline, counting
 from benchmarks.accelerators.catalogue import PARTICLES, RUNS, STEPS, SWEEP_RUNS
 from benchmarks.peers.equations import EQUATIONS
 from benchmarks.peers.libraries.jaxpf import MODELS
+from jaxpf._runtime import memory
+from jaxpf._runtime.cores import SharedCores
 from jaxpf.core.data import Data
-from jaxpf.sweeps import grid, memory, plan
-from jaxpf.sweeps.cores import SharedCores
+from jaxpf.sweeps import grid, plan
 from jaxpf.sweeps.outputs import checked_outputs
 
 _H100 = {

@@ -1,14 +1,15 @@
-"""Compile a program that jaxpf calls itself. Only there can it choose the compiler's options."""
+"""The forms and the compiler's options of a program that jaxpf calls itself. Only there can it choose them."""
 
-import concurrent.futures
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 
 from jaxpf._kernels import dispatch
 from jaxpf._kernels.cpu import whole
+
+_WIDE: tuple[str, Any] = ("xla_cpu_prefer_vector_width", 512)  # XLA stops at 256 bits unless it is asked
+_ONE_THREAD: tuple[str, Any] = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
 
 
 def suits_one_thread(lowered: jax.stages.Lowered, capacity: int) -> bool:
@@ -24,36 +25,24 @@ def lower_for_one_thread(jitted: Any, arguments: tuple[Any, ...], capacity: int,
     return lowered if whole.can_hold(lowered) else None
 
 
-def prepare_program(jitted: Any, arguments: tuple[Any, ...], capacity: int, device: Any) -> Callable[[], Any]:
-    """Trace now, and give the function that compiles, which any thread may call.
-
-    ``capacity`` is the most particles that the program works on, and ``device`` is where ``arguments`` lie.
-    """
-    return (lower_for_one_thread(jitted, arguments, capacity, device) or jitted.lower(*arguments)).compile
-
-
-def compile_in_background(
-    jitted: Any, arguments: tuple[Any, ...], capacity: int, device: Any
-) -> concurrent.futures.Future[Any]:
-    """The same, with the compiling begun on another thread."""
-    thread = concurrent.futures.ThreadPoolExecutor(1, "jaxpf")
-    future = thread.submit(prepare_program(jitted, arguments, capacity, device))
-    thread.shutdown(wait=False)
-    return future
+def options_for_cpu(wide: bool, one_thread: bool) -> dict[str, Any]:
+    """For a program in the ordinary form: to use the widest vectors, and to share no kernel between threads."""
+    wishes = [_WIDE] * wide + [_ONE_THREAD] * one_thread
+    return dict(wish for wish in wishes if _takes((wish,)))
 
 
 def _may_be_one_kernel(capacity: int) -> bool:
-    return not dispatch.PLAIN_EVERYWHERE and capacity <= whole.MOST_PARTICLES and _takes_options()
+    is_tested = jax.__version_info__[:2] <= whole.NEWEST_TESTED
+    fits = not dispatch.PLAIN_EVERYWHERE and capacity <= whole.MOST_PARTICLES
+    return fits and is_tested and _takes(tuple(whole.OPTIONS.items()))
 
 
 @functools.cache
-def _takes_options() -> bool:
-    """No program needs these, and any release of XLA may drop them."""
-    if jax.__version_info__[:2] > whole.NEWEST_TESTED:
-        return False
+def _takes(options: tuple[tuple[str, Any], ...]) -> bool:
+    """Whether this XLA takes some compiler options. No program needs them, and any release may drop them."""
     where = jax.sharding.make_single_device_sharding(jax.local_devices(backend="cpu")[0])
     try:
-        jax.jit(lambda: 0, out_shardings=where).lower().compile(whole.OPTIONS)
+        jax.jit(lambda: 0, out_shardings=where).lower().compile(dict(options))
     except jax.errors.JaxRuntimeError:
         return False
     return True

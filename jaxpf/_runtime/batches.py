@@ -1,6 +1,6 @@
-"""Many calls of one compiled function: a thread for each core of a CPU, or a batch on another device."""
+"""Many calls of one compiled function, on every core or device, or on a cluster."""
 
-import concurrent.futures
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -8,59 +8,76 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpf import contexts, machine
-from jaxpf._kernels.programs import compile_in_background
+from jaxpf import contexts
+from jaxpf._runtime import programs
+from jaxpf._runtime.cores import SharedCores
+from jaxpf._runtime.jobs import Job, filled, runs_in, split
+from jaxpf._runtime.workers import Local, map_rows, workers_for
 
-_DEVICE_SLOTS = 2**20  # particles in a batch
-
-
-@functools.lru_cache(maxsize=64)
-def _compiling(jitted: Any, structure: Any, types: Any, capacity: int, device: Any, _: Any) -> Any:
-    where = jax.sharding.make_single_device_sharding(device)
-    arguments = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*each, sharding=where) for each in types])
-    return compile_in_background(jitted, arguments, capacity, device)
+_DEVICE_SLOTS = 2**20  # particles in one call on an accelerator: enough to occupy it
 
 
-def compiling(jitted: Any, arguments: tuple[Any, ...], capacity: int) -> concurrent.futures.Future[Any]:
-    """The program for arguments like these, which another thread compiles unless an earlier call did."""
-    leaves, structure = jax.tree.flatten(arguments)
-    likes = [leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf) for leaf in leaves]
-    types = tuple((like.shape, like.dtype) for like in likes)
-    return _compiling(jitted, structure, types, capacity, machine.default_device(), contexts.compiled_under())
+@programs.cached
+def _jitted(function: Callable[[Any, Any], Any]) -> Any:
+    @contexts.tracing()
+    def over_rows(shared: Any, rows: Any) -> Any:
+        return programs.over_runs(functools.partial(function, shared), rows)
+
+    return jax.jit(over_rows)
 
 
-@functools.cache
-def _jitted(function: Any, batched: bool) -> Any:
-    return jax.jit(contexts.tracing()(jax.vmap(function, (None, 0)) if batched else function))
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Calls(Job):
+    function: Callable[[Any, Any], Any]
+    shared: Any
+    example: Any
+    capacity: int
+    ready: dict[Any, tuple[programs.Compiled, Any]] = dataclasses.field(default_factory=dict)
+    """The program and ``shared`` on each device, at each width."""
+
+    def on(self, device: jax.Device) -> tuple[programs.Compiled, Any]:
+        if (device, self.width) not in self.ready:
+            rows = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (self.width, *np.shape(leaf))), self.example)
+            program = programs.compiled(_jitted(self.function), (self.shared, rows), device, capacity=self.capacity)
+            self.ready[device, self.width] = program, jax.device_put(self.shared, device)
+        return self.ready[device, self.width]
+
+    def held_bytes(self, device: jax.Device, enough: int, cores: SharedCores) -> int:
+        return self.on(device)[0].total_bytes
+
+    def compute(self, batch: Any, device: jax.Device, cores: SharedCores) -> Any:
+        (program, shared), parts = self.on(device), []
+        for rows in split(batch.rows, self.width):
+            cores.raise_if_stopped()
+            parts.append(jax.tree.map(np.asarray, program(shared, filled(rows, self.width))))
+        return jax.tree.map(lambda *each: np.concatenate(each)[: runs_in(batch)], *parts)
 
 
 class Batched:
-    """``function(shared, row)`` for many rows like ``example``. It starts to compile at once, on another thread."""
+    """``function(shared, row)`` for many rows like ``example``. It starts to compile at once, on another thread.
+
+    Args:
+        capacity: the particles that one call works on.
+        most: the most rows that will be given at once, beyond which a wider program would be wasted.
+        executor: a ``dask.distributed.Client``, or None for this machine.
+    """
 
     def __init__(
-        self, function: Callable[[Any, Any], Any], shared: Any, example: Any, capacity: int, most: int
+        self,
+        function: Callable[[Any, Any], Any],
+        shared: Any,
+        example: Any,
+        capacity: int,
+        most: int,
+        executor: Any = None,
     ) -> None:
-        device = machine.default_device()
-        self._shared = jax.device_put(shared, device)
-        self._width = 1 if device.platform == "cpu" else max(min(_DEVICE_SLOTS // capacity, most), 1)
-        self._threads = machine.cores() if device.platform == "cpu" else 1
-        if self._width > 1:
-            example = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (self._width, *np.shape(leaf))), example)
-        self._program = compiling(_jitted(function, self._width > 1), (self._shared, example), capacity)
+        self._workers = workers = workers_for(executor)
+        each = -(-most // workers.size)
+        width = 1 if workers.platform == "cpu" else max(min(_DEVICE_SLOTS // capacity, each), 1)
+        self._job = _Calls(function, shared, example, capacity, width=width)
+        if isinstance(workers, Local):
+            self._job.on(workers.devices[0])
 
     def __call__(self, rows: Any) -> Any:
         """The outputs in NumPy, with a leading axis as ``rows`` has."""
-        program, count, double = self._program.result(), len(jax.tree.leaves(rows)[0]), jax.enable_x64.value
-
-        def call(first: int) -> Any:
-            places = first if self._width == 1 else np.minimum(np.arange(first, first + self._width), count - 1)
-            with jax.enable_x64(double), contexts.marks_allowed():  # a thread starts without its caller's settings
-                return jax.tree.map(np.asarray, program(self._shared, jax.tree.map(lambda a: a[places], rows)))
-
-        threads = concurrent.futures.ThreadPoolExecutor(self._threads, "jaxpf")
-        try:
-            parts = list(threads.map(call, range(0, count, self._width)))
-        finally:
-            threads.shutdown(cancel_futures=True)
-        join = np.stack if self._width == 1 else np.concatenate
-        return jax.tree.map(lambda *each: join(each)[:count], *parts)
+        return map_rows(self._workers, self._job, jax.tree.map(np.asarray, rows))

@@ -1,6 +1,7 @@
 """The one identity of a problem, for compiled programs and for all that is stored."""
 
 import contextlib
+import dataclasses
 import functools
 from typing import Any, TypeVar
 
@@ -15,7 +16,7 @@ from jaxpf._tracing import digests, identity
 from jaxpf.control import Fixed
 from jaxpf.core.data import Data
 from jaxpf.core.ladder import round_up
-from jaxpf.core.shapes import as_state, probe
+from jaxpf.core.shapes import as_state, fit_observations, probe
 from jaxpf.core.spec import FilterSpec
 from jaxpf.core.state import advance, close_block, start
 from jaxpf.distributions import laws
@@ -28,6 +29,7 @@ Problem = TypeVar("Problem", FilterSpec, Model)
 _ANY_COUNT = Fixed(256, draws=0)  # at which a user's stages are traced, so that all counts have one identity
 _OF_ONE_PARTICLE = ("initial", "transition", "observation", "proposal", "lookahead", "expectation")
 """The fields whose functions can be tried alone. For any other code a whole step is traced, which takes longer."""
+_NO_SETTINGS = frozenset({"params", "capacities"})  # data, and a choice that changes no result
 
 
 def _abstract(tree: Any, rows: bool = False) -> Any:
@@ -46,11 +48,12 @@ def _settings(record: Any) -> Any:
         return [_settings(each) for each in record]
     if isinstance(record, set | frozenset):
         return sorted(map(str, record))
-    if not isinstance(record, Record):
+    if not dataclasses.is_dataclass(record) or (callable(record) and not isinstance(record, Record)):
         return record if isinstance(record, bool | int | float | str) else None
-    traced = {path[0].name for path, _ in jax.tree.leaves_with_path(record) if len(path) == 1} | {"params"}
-    kept = [(name, value) for name, value in sorted(vars(record).items()) if name not in traced]
-    return [type(record).__name__ if identity.is_own(record) else "a subclass", _settings(kept)]
+    traced = {getattr(path[0], "name", "") for path, _ in jax.tree.leaves_with_path(record) if len(path) == 1}
+    names = sorted({field.name for field in dataclasses.fields(record)} - traced - _NO_SETTINGS)
+    kind = type(record).__name__ if identity.is_own(record) else "the user's"
+    return [kind, [(name, _settings(getattr(record, name))) for name in names]]
 
 
 def _use(remarks: list[Any], law: Any, noise: Noise) -> tuple[Any, Any]:
@@ -81,6 +84,7 @@ def _follows_from_its_draws(law: Any) -> bool:
 def _one_particle(problem: Any, remarks: list[Any], params: Any, data: Data, key: jax.Array) -> Any:
     model = problem if isinstance(problem, Model) else problem.model
     noise, (_, step) = KeyNoise(key), data.at(jnp.int32(0))
+    step = step._replace(previous=None) if data.observations is None else step
     first = _use(remarks, model.initial(params), noise.fork(0))[0]
     x = _use(remarks, model.transition(params, first, step), noise.fork(1))[0]
     if [leaf.dtype for leaf in jax.tree.leaves(first)] != [leaf.dtype for leaf in jax.tree.leaves(x)]:
@@ -99,20 +103,28 @@ def _one_particle(problem: Any, remarks: list[Any], params: Any, data: Data, key
 
 def _one_step(spec: FilterSpec, data: Data, key: jax.Array) -> Any:
     shapes = probe(spec.model, data)
-    observations = jnp.zeros((1, *shapes.observation.shape), real_dtype())
-    state, record = advance(spec, shapes, start(spec, shapes, key_words(key)), data._replace(observations=observations))
+    data = jax.tree.map(jnp.asarray, fit_observations(shapes, data))
+    state, record = advance(spec, shapes, start(spec, shapes, key_words(key)), data)
     closed = None if state.window is None else close_block(spec, state, state.block_due)
     return jax.tree.leaves((state, closed)), record
 
 
 def _needs_a_step(problem: Any) -> bool:
     others = any(name not in _OF_ONE_PARTICLE for _, name, _ in identity.functions_of(problem))
-    return not isinstance(problem, Model) and (others or bool(identity.users_records(problem)))
+    return not isinstance(problem, Model) and (others or bool(identity.other_code(problem)))
 
 
 @contexts.tracing()
 def _trace(problem: Any, data: Data) -> digests.Trace:
     """All the user's code, in every way in which it is used."""
+    try:  # few functions read step.previous, and to learn its shape takes another trace
+        return _trace_on(problem, data._replace(observations=None))
+    except Exception:
+        shape = probe(problem if isinstance(problem, Model) else problem.model, data).observation.shape
+        return _trace_on(problem, data._replace(observations=jax.ShapeDtypeStruct((1, *shape), real_dtype())))
+
+
+def _trace_on(problem: Any, data: Data) -> digests.Trace:
     model, remarks = problem if isinstance(problem, Model) else problem.model, list[Any]()
     leaves, form = jax.tree.flatten(problem) if _needs_a_step(problem) else ([], None)
     key = jax.eval_shape(_any_key)
@@ -130,13 +142,13 @@ def _any_key() -> jax.Array:
 
 
 def _one_row(data: Data) -> Data:
-    return Data(None, inputs=_abstract(data.inputs, rows=True))
+    return _abstract(Data(data.observations, inputs=data.inputs), rows=True)
 
 
 def identified(problem: Problem, data: Data) -> Problem:
     """A model or a filter as its code is now. Every entry point passes its own through this before any ``jit``.
 
-    Of ``data``, only the shapes and types of one row of the inputs matter.
+    Of ``data``, only the shapes and types of one row matter.
     """
     if identity.is_fixed(problem):
         return problem
@@ -161,6 +173,17 @@ def _at_any_count(problem: Any) -> Any:
 def closes_over_tracers(problem: FilterSpec | Model) -> bool:
     """Whether the functions of an identified problem close over values that a caller is tracing."""
     return identity.identity_of(problem).closes_over_tracers
+
+
+def require_same_code(problem: FilterSpec | Model, data: Data) -> None:
+    """Refuse an identified problem that traces otherwise in this process than in the one that sent it."""
+    here = identified(problem, data)  # type: ignore[type-var]
+    if identity.identity_of(here).digest != identity.identity_of(problem).digest:
+        raise RuntimeError(
+            "The model is not the same on a Dask worker as here. A worker imports a module for itself, and so misses "
+            "what was changed in it since. Make such values parameters, or restart the workers; and give them the "
+            "same versions of jaxpf and JAX."
+        )
 
 
 def code_digest(problem: FilterSpec | Model, data: Data) -> tuple[str, bool]:

@@ -8,7 +8,6 @@ All equal ``Pinned`` functions run the code that first traced that way. Before a
 be unedited, since JAX may trace it again at any time, as it does for a derivative rule.
 """
 
-import copy
 import dataclasses
 import functools
 import threading
@@ -66,8 +65,8 @@ class Pinned:
 
 
 def is_own(value: Any) -> bool:
-    """Whether jaxpf defines the class of ``value``."""
-    return type(value).__module__.startswith("jaxpf.")
+    """Whether jaxpf defines the class of ``value``, and all that it inherits from."""
+    return all(kind.__module__.startswith("jaxpf.") for kind in type(value).__mro__[:-1]) and type(value) is not object
 
 
 def _is_container(node: Any) -> bool:
@@ -75,8 +74,9 @@ def _is_container(node: Any) -> bool:
 
 
 def _fields(node: Any) -> dict[str, Any]:
-    """Parameters are data, and are left alone."""
-    return {field.name: getattr(node, field.name) for field in dataclasses.fields(node) if field.name != "params"}
+    """A model's parameters and their constraints are data, and are left alone."""
+    names = [field.name for field in dataclasses.fields(node)]
+    return {name: getattr(node, name) for name in names if not (name in ("params", "constraints") and is_own(node))}
 
 
 def _is_function(value: Any, owner: Any, name: str) -> bool:
@@ -101,8 +101,9 @@ def _swapped(node: Any, swap: Callable[[Any, str, Any], Any], owner: Any = None,
         return node
     found = [(name, old, _swapped(old, swap, node, name)) for name, old in _fields(node).items()]
     if changes := {name: new for name, old, new in found if new is not old}:
-        node = copy.copy(node)
-        vars(node).update(changes)
+        values = {name: value for name, value in vars(node).items() if name != "_flattened"}  # a filter's memo
+        node = object.__new__(type(node))
+        vars(node).update(values | changes)
     return node
 
 
@@ -118,13 +119,14 @@ def functions_of(tree: Any) -> list[tuple[Any, str, Any]]:
     return found
 
 
-def users_records(tree: Any) -> list[Any]:
-    """The instances of the user's own subclasses, whose methods are code as well."""
-    if type(tree) is tuple or type(tree) is list:
-        return [record for each in tree for record in users_records(each)]
-    if not _is_container(tree):
-        return []
-    return [tree] * (not is_own(tree)) + users_records(list(_fields(tree).values()))
+def other_code(node: Any, owner: Any = None, name: str = "") -> list[Any]:
+    """What holds code besides those functions: instances of the user's subclasses, and callable pytrees."""
+    if type(node) is tuple or type(node) is list:
+        return [found for each in node for found in other_code(each, owner, name)]
+    if not _is_container(node):
+        return [node] if callable(node) and not _is_function(node, owner, name) else []
+    inside = [found for name, value in _fields(node).items() for found in other_code(value, node, name)]
+    return inside if is_own(node) else [node, *inside]
 
 
 def unpinned(tree: T) -> T:
@@ -203,14 +205,15 @@ def _key_of(tree: Any, found: snapshot.Snapshot, trial: Callable[[Any], Trace], 
     if found.complete and known in _keys:
         return _keep(_keys, known, _keys[known])
     places = tuple((type(owner), name) for owner, name, _ in functions)
-    code = [function for *_, function in functions], [jax.tree.structure(each) for each in users_records(tree)]
+    given = [function for *_, function in functions]
+    others = [each if jax.tree_util.all_leaves([each]) else jax.tree.structure(each) for each in other_code(tree)]
     try:
         trace = trial(tree)
     except Exception:  # the filter itself will say what is wrong, in its own words
         return _Key("", (found.digest if found.complete else uuid.uuid4().hex, places, types, setting))
     # What the trace does not show has to be the same in Python.
-    unseen = snapshot.take(code).digest if trace.is_opaque or found.has_derivative_rules else None
-    acted_on = tuple(code[0]) if trace.has_side_effects else None
+    unseen = snapshot.take((given, others)).digest if trace.is_opaque or found.has_derivative_rules else None
+    acted_on = tuple(given) if trace.has_side_effects else None
     key = _Key(trace.digest, (trace.structure, places, unseen, acted_on), tuple(map(snapshot.serial, trace.tracers)))
     return _keep(_keys, known, key) if found.complete and not key.tracers else key
 
@@ -236,7 +239,7 @@ def is_fixed(tree: Any) -> bool:
         return has_settings and all(isinstance(value, int | float | str) for value in vars(function).values())
 
     functions = (function for *_, function in functions_of(tree))
-    return all(snapshot.library_name(each) or is_plain(each) for each in functions) and not users_records(tree)
+    return all(snapshot.library_name(each) or is_plain(each) for each in functions) and not other_code(tree)
 
 
 def pinned(tree: T, trial: Callable[[T], Trace], setting: Hashable = ()) -> T:

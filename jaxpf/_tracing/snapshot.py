@@ -102,7 +102,8 @@ def library_name(value: Any) -> str | None:
         return None
     name = getattr(value, "__name__", None)
     if isinstance(value, type):
-        return f"{module}.{value.__qualname__}"
+        is_all_librarys = all(_is_library(kind.__module__) for kind in value.__mro__)
+        return f"{module}.{value.__qualname__}" if is_all_librarys else None
     exported = isinstance(name, str) and getattr(sys.modules.get(str(module)), name, None) is value
     return f"{module}.{name}" if exported else None
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxpf import checks, contexts
 from jaxpf._kernels.random import key_words, real_dtype
+from jaxpf._runtime.counts import for_nearby_counts
 from jaxpf.control import Fixed
 from jaxpf.core.ladder import round_up
 from jaxpf.fitting.coordinates import Space, build_space
@@ -16,7 +17,6 @@ from jaxpf.inference.arguments import require_model, shapes_and_data
 from jaxpf.inference.likelihood import filters_of, unbiased_filter
 from jaxpf.inference.precision import remark_on_precision
 from jaxpf.inference.stacked import Stacked, differs, stacked
-from jaxpf.inference.stretches import for_nearby_counts
 from jaxpf.model import Model
 from jaxpf.panel import Panel
 from jaxpf.records import Record

@@ -8,13 +8,18 @@ import jax
 import numpy as np
 
 from jaxpf import checks, notices
+from jaxpf._runtime.chunks import run_replicates
+from jaxpf._runtime.counts import AnyCount
 from jaxpf._runtime.problems import closes_over_tracers, identified
+from jaxpf._runtime.workers import workers_for
 from jaxpf.core.data import Data
 from jaxpf.core.filter import Filter
 from jaxpf.core.ladder import round_up
+from jaxpf.core.shapes import Shapes
+from jaxpf.core.spec import FilterSpec
 from jaxpf.filters.combining import Guide
 from jaxpf.inference.agreement import Level, Tolerances, doubts, level_of
-from jaxpf.inference.arguments import checked_model, shapes_and_data
+from jaxpf.inference.arguments import checked_model, configure, shapes_and_data, state_bytes
 from jaxpf.inference.levels import (
     FILTERS,
     FIRST_COUNT,
@@ -30,11 +35,9 @@ from jaxpf.inference.levels import (
 from jaxpf.inference.method_choice import better_method, optimal_guides
 from jaxpf.inference.panels import for_each_series
 from jaxpf.inference.precision import remark_on_precision
-from jaxpf.inference.replicates import padded_spec, particle_bytes, run_replicates
 from jaxpf.inference.series import prepare
 from jaxpf.model import Model
 from jaxpf.panel import Panel
-from jaxpf.progress import Meter
 from jaxpf.results.labels import labels_of
 from jaxpf.results.result import Result, warn_of_problems
 
@@ -43,6 +46,16 @@ _OUTSIDE_TRANSFORMATIONS = (
     "estimate chooses its counts as it goes, so it cannot run under jit, vmap or grad. Call it outside them, and pass "
     "its unit_deviation_count, or a multiple, to jaxpf.run or jaxpf.log_likelihood."
 )
+
+
+def _padded_spec(model: Model, data: Data, count: int, capacity: int, options: dict[str, Any]) -> FilterSpec:
+    """A filter of ``count`` particles in ``capacity`` slots, with the ``options`` of ``run``."""
+    return identified(configure(model, AnyCount(count, capacity), capacities=[capacity], **options), data)
+
+
+def _particle_bytes(spec: FilterSpec, shapes: Shapes) -> int:
+    """About what a running filter holds for each particle, temporaries included."""
+    return 4 * (state_bytes(spec, shapes) + shapes.observation.size * shapes.observation.dtype.itemsize + 8)
 
 
 def _unit_deviation_count(levels: list[Level], quasi: bool) -> int | None:
@@ -81,6 +94,7 @@ def estimate_series(
     budget: float | None = None,
     guide: bool = True,
     progress: bool | None = None,
+    executor: Any = None,
     **options: Any,
 ) -> Result:
     """``estimate`` of one prepared series, without its warnings. ``options`` are those of ``run``."""
@@ -93,21 +107,25 @@ def estimate_series(
             f"{allowed:g}. Raise it, or leave it out."
         )
     filters, count = first_level(per_step)
-    spec = identified(padded_spec(model, count, count, options), data)
+    spec = _padded_spec(model, data, count, count, options)
     shapes, data = shapes_and_data(spec, jax.device_get(data), steps)
     if closes_over_tracers(spec):
         raise TypeError(_OUTSIDE_TRANSFORMATIONS)
-    largest = largest_count(particle_bytes(spec, shapes))
+    largest, workers = largest_count(_particle_bytes(spec, shapes)), workers_for(executor)
+
+    if spec.filter.unbiased is False:
+        notices.warn(
+            f"The likelihood of {type(spec.filter).__name__} is biased. The errors of this estimate are those of "
+            "Monte Carlo alone, and leave that bias out."
+        )
 
     levels: list[Level] = []
     guides: tuple[str, ...] = ()
     records, started, spent = None, 0, 0
     while True:
         capacity, fresh = capacity_for(count, steps), filters - (0 if records is None else levels.pop().result.filters)
-        spec = identified(padded_spec(model, count, min(capacity, round_up(max(largest, count))), options), data)
-        with Meter(fresh * steps, "step", progress) as meter:
-            memory = spec.options.capacities[-1] * particle_bytes(spec, shapes)
-            new = run_replicates(spec, key, data, range(started, started + fresh), meter, memory)
+        spec = _padded_spec(model, data, count, min(capacity, round_up(max(largest, count))), options)
+        new = run_replicates(spec, key, data, range(started, started + fresh), workers, progress)
         records = new if records is None else jax.tree.map(lambda *parts: np.concatenate(parts), records, new)
         started, spent = started + fresh, spent + fresh * count
         level, below = level_of(spec, records), levels[-1] if levels else None
@@ -162,12 +180,14 @@ def estimate(
     quantiles: Iterable[float] = (),
     progress: bool | None = None,
     filter: Filter | None = None,
+    executor: Any = None,
 ) -> Any:
     """Filter a series to a given accuracy, or say why that was not reached.
 
-    Independent filters run on all cores. Their count rises until they agree with each other and with the count before,
-    in the likelihood and in the state. The result pools them, and has ``converged``, ``log_likelihood_error``,
-    ``mean_error`` and ``unit_deviation_count``. If it has not converged there is a warning, and ``advice``.
+    Independent filters run on all cores and devices. Their count rises until they agree with each other and with the
+    count before, in the likelihood and in the state. The result pools them, and has ``converged``,
+    ``log_likelihood_error``, ``mean_error`` and ``unit_deviation_count``. If it has not converged there is a warning,
+    and ``advice``.
 
     Args:
         key: a JAX random key. The same key gives the same result, on any number of cores.
@@ -179,6 +199,7 @@ def estimate(
             tolerance is far out of its reach.
         guide: whether it may turn to the optimal proposal, where the weights are uneven and the observation is linear
             in the transition's Gaussian noise. The result's ``method`` then has the options that it added.
+        executor: a ``dask.distributed.Client``, whose workers then run the filters.
 
     >>> import jaxpf
     >>> result = estimate(jax.random.key(0), jaxpf.models.local_level(), jaxpf.data.nile())
@@ -187,7 +208,7 @@ def estimate(
     """
     options: dict[str, Any] = {"resampling": resampling, "ess_threshold": ess_threshold, "proposal": proposal}
     options |= {"lookahead": lookahead, "expectation": expectation, "quantiles": quantiles, "progress": progress}
-    options |= {"quasi": quasi, "marginalise": marginalise, "filter": filter}
+    options |= {"quasi": quasi, "marginalise": marginalise, "filter": filter, "executor": executor}
     series = {"times": times, "inputs": inputs, "start_time": start_time}
     if isinstance(observations, Panel):
         bounds = {"tolerance": tolerance, "mean_tolerance": mean_tolerance, "budget": budget, "guide": guide}

@@ -21,9 +21,9 @@ from jaxpf.core.packed import PackedCloud
 from jaxpf.core.shapes import as_state, probe
 from jaxpf.distributions import laws
 from jaxpf.inference.arguments import configure
+from jaxpf.inference.run import filter_in_chunks
 from jaxpf.inference.series import prepare, prepare_steps
 from jaxpf.inference.streaming_state import FilterState, whole_cloud
-from jaxpf.inference.stretches import filter_in_stretches
 from jaxpf.model import Model
 from jaxpf.results.assembly import assemble
 from jaxpf.results.forecast import Forecast
@@ -87,7 +87,7 @@ def _of_series(key: jax.Array, model: Model, observations: Any, particles: Any, 
             raise ValueError(f"{given[0]} belongs to observations. For the steps to come, pass future_{given[0]}.")
         return _Origin(spec.model, None, 0, float(series["start_time"] or 0), 1.0, None)
     data = prepare(spec.model, observations, **series)
-    finished, steps = filter_in_stretches(spec, key, data, False, progress), len(data.observations)
+    finished, steps = filter_in_chunks(spec, key, data, False, progress), len(data.observations)
     if finished is None:
         raise TypeError(_OUTSIDE_TRANSFORMATIONS)
     warn_of_problems(assemble(spec, finished.records))

@@ -8,24 +8,30 @@ import jax
 from jaxpf import checks, contexts
 from jaxpf._autodiff.derivative import differentiable_records
 from jaxpf._kernels.random import key_words
-from jaxpf._runtime.problems import identified
+from jaxpf._runtime.chunks import plan_for
+from jaxpf._runtime.counts import for_nearby_counts
+from jaxpf._runtime.problems import closes_over_tracers, identified
 from jaxpf.control import Controller
 from jaxpf.core.data import Data
 from jaxpf.core.filter import Filter
+from jaxpf.core.loop import Progress
+from jaxpf.core.shapes import fit_observations
 from jaxpf.core.spec import FilterSpec
 from jaxpf.filters.combining import Guide
-from jaxpf.inference.arguments import configure, shapes_and_data
+from jaxpf.inference.arguments import check_against, configure, shapes_and_data
 from jaxpf.inference.panels import for_each_series
 from jaxpf.inference.precision import remark_on_precision
 from jaxpf.inference.series import prepare
-from jaxpf.inference.stretches import filter_in_stretches
+from jaxpf.machine import device_of
 from jaxpf.model import Model
 from jaxpf.panel import Panel
+from jaxpf.progress import Meter
 from jaxpf.results.assembly import assemble
 from jaxpf.results.labels import labels_of
 from jaxpf.results.result import Result, warn_of_problems
 
 _SMALL_JOB = 2**23  # steps times the largest count: a twentieth of a second, where a rung takes seconds to compile
+_LARGE_JOB = 2**30  # in the same unit: the whole ladder pays even on the cheapest model
 
 
 @contexts.tracing()
@@ -38,14 +44,37 @@ def filter_series(spec: FilterSpec, key: jax.Array, data: Data) -> Result:
 _compiled_series = jax.jit(filter_series)
 
 
+def filter_in_chunks(
+    spec: FilterSpec, key: jax.Array, data: Data, own_ladder: bool, progress: bool | None
+) -> Progress | None:
+    """The last state, and all records in NumPy. None inside a JAX transformation, or with sharded arguments."""
+    device = device_of(jax.tree.leaves((spec, key)))
+    if device is None or contexts.is_staging() or closes_over_tracers(spec):
+        return None
+    given, spec, data = spec, spec if own_ladder else for_nearby_counts(spec), jax.device_get(data)
+    steps = len(data.observations)
+    # A user's stages may draw other numbers on another rung, so for them no rung is left to the timing of a compiler.
+    whole_ladder = own_ladder or not spec.filter.is_built_in or steps * spec.options.capacities[-1] >= _LARGE_JOB
+    plan = plan_for(spec, key, data, device, whole_ladder)
+    if steps > plan.checked_steps:
+        check_against(given, plan.shapes, steps)
+        plan.checked_steps = steps
+    data = fit_observations(plan.shapes, data)
+    with Meter(steps, "step", progress) as meter:
+        if not plan.is_compiled:
+            with meter.compiling():
+                plan.compile(spec, key, data)
+        return plan.filter(spec, key, None, data, meter.advance)
+
+
 def execute(spec: FilterSpec, key: jax.Array, data: Data, own_ladder: bool, progress: bool | None = None) -> Result:
-    """Filter as one program under a JAX transformation, and in stretches otherwise. Warn of what went wrong.
+    """Filter as one program under a JAX transformation, and in chunks of steps otherwise. Warn of what went wrong.
 
     Unless the ladder is the user's ``own``, only as much of it is compiled as the job is worth.
     """
     traced = checks.is_traced((spec, key, data))
     with contexts.marks_allowed():
-        if not traced and (finished := filter_in_stretches(spec, key, data, own_ladder, progress)):
+        if not traced and (finished := filter_in_chunks(spec, key, data, own_ladder, progress)):
             result = assemble(spec, finished.records)
         else:
             with contexts.on_mesh_of((spec, key, data)):

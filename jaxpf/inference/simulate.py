@@ -11,7 +11,7 @@ from jax import lax
 from jaxpf import checks, contexts, notices
 from jaxpf._kernels.lockstep import on_each_device
 from jaxpf._kernels.noise import PathNoise
-from jaxpf._kernels.random import key_words
+from jaxpf._kernels.random import key_words, real_dtype
 from jaxpf._runtime.problems import identified
 from jaxpf.core.context import streams_at
 from jaxpf.core.data import Data
@@ -22,6 +22,10 @@ from jaxpf.inference.precision import remark_on_precision
 from jaxpf.inference.series import prepare_steps
 from jaxpf.machine import memory_limit
 from jaxpf.model import Model
+
+
+def _as_observed(drawn: jax.Array) -> jax.Array:
+    return jnp.where(laws.is_invalid(drawn), jnp.nan, drawn.astype(float))
 
 
 @functools.partial(jax.jit, static_argnames="steps")
@@ -39,16 +43,18 @@ def simulate_series(key: jax.Array, model: Model, data: Data, steps: int) -> tup
     def noise(number: Any, branch: int) -> PathNoise:
         return PathNoise(streams_at(words, number).simulate.fork(branch))
 
-    def one_step(x: Any, position: jax.Array) -> tuple[Any, Any]:
-        _, step = data.at(position)
+    def one_step(before: tuple[Any, Any], position: jax.Array) -> tuple[Any, Any]:
+        (x, previous), (_, step) = before, data.at(position)
+        step = step if previous is None else step._replace(previous=previous)
         x = as_state(shapes, laws.draw(model.transition(params, x, step), noise(step.number, 0)))
-        return x, (x, laws.draw(model.observation(params, x, step), noise(step.number, 1)))
+        y = laws.draw(model.observation(params, x, step), noise(step.number, 1))
+        return (x, None if previous is None else _as_observed(y).astype(previous.dtype)), (x, y)
 
     first = as_state(shapes, laws.draw(model.initial(params), noise(0, 0)))
-    states, observations = lax.scan(
-        one_step, on_each_device(first, (model, words, data)), jnp.arange(steps, dtype=jnp.int32)
-    )[1]
-    return states, jnp.where(laws.is_invalid(observations), jnp.nan, observations.astype(float))
+    previous = jnp.full(shapes.observation.shape, jnp.nan, real_dtype()) if shapes.reads_previous else None
+    before = on_each_device((first, previous), (model, words, data))
+    states, observations = lax.scan(one_step, before, jnp.arange(steps, dtype=jnp.int32))[1]
+    return states, _as_observed(observations)
 
 
 def simulate(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxpf import contexts
 from jaxpf._autodiff.primitives import refuse
-from jaxpf._kernels.programs import prepare_program
+from jaxpf._runtime import programs
 from jaxpf._runtime.problems import closes_over_tracers
 from jaxpf.core import ancestry
 from jaxpf.core.data import Data
@@ -79,25 +79,17 @@ class RungProgram(NamedTuple):
 
 def rung_program(spec: FilterSpec, before: Streamed, *row: Any) -> RungProgram | None:
     """For the capacity of ``before``. None if the state is sharded, or the model closes over traced values."""
-    leaves, structure = jax.tree.flatten((spec, before, row))
-    device = device_of(leaves)
-    types = tuple((like.shape, like.dtype) for like in map(jax.typeof, leaves))
-    known = _programs(structure, types, device, contexts.compiled_under())
-    if not known:
-        if device is None or closes_over_tracers(spec):
-            return None
-        known.append(_compiled(structure, types, device))
-    return known[0]
+    device = device_of(jax.tree.leaves((spec, before, row)))
+    if device is None or closes_over_tracers(spec):
+        return None
+    # Whether a type is weak changes nothing here, and must not cost another program.
+    form, types = programs.signature((spec, before, row))
+    return _compiled((form, tuple((shape, dtype, False) for shape, dtype, _ in types)), device)
 
 
-@functools.lru_cache(maxsize=128)
-def _programs(*signature: Any) -> list[RungProgram]:
-    return []
-
-
-def _compiled(structure: Any, types: Any, device: Any) -> RungProgram:
-    where = jax.sharding.make_single_device_sharding(device)
-    spec, like, row = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*each, sharding=where) for each in types])
+@programs.cached
+def _compiled(types: Any, device: jax.Device) -> RungProgram:
+    spec, like, row = programs.abstract(types, device)
     layout, capacity = Layout(like), like.run.cloud.capacity
     leaves, form = jax.tree.flatten(spec.with_options(capacities=(capacity,)))
 
@@ -109,4 +101,6 @@ def _compiled(structure: Any, types: Any, device: Any) -> RungProgram:
         return layout.join(after, jnp), result, facts
 
     vectors = jax.eval_shape(functools.partial(layout.join, xp=jnp), like)
-    return RungProgram(layout, prepare_program(jax.jit(on_rung), (leaves, vectors, *row), capacity, device)())
+    return RungProgram(
+        layout, programs.Compiled(jax.jit(on_rung), (leaves, vectors, *row), device, capacity).executable
+    )

@@ -2,15 +2,18 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxpf._runtime import jobs
+from jaxpf._runtime.cores import SharedCores
+from jaxpf._runtime.problems import require_same_code
+from jaxpf._runtime.programs import abstract, signature
 from jaxpf.core.data import Data
 from jaxpf.core.spec import FilterSpec
-from jaxpf.sweeps import programs
-from jaxpf.sweeps.cores import SharedCores
+from jaxpf.sweeps import programs, sizes
 from jaxpf.sweeps.outputs import Outputs
 from jaxpf.sweeps.schedule import run_pool
 
@@ -20,11 +23,6 @@ class Batch(NamedTuple):
 
     cells: np.ndarray
     runs: np.ndarray
-
-    def split(self, size: int) -> list["Batch"]:
-        """The same pairs, in batches of at most ``size``."""
-        parts = [slice(first, first + size) for first in range(0, len(self.runs), size)]
-        return [Batch(self.cells[part], self.runs[part]) for part in parts]
 
 
 def lanes_at(capacity: int, platform: str, regrouped: bool = False) -> int:
@@ -37,7 +35,7 @@ def lanes_at(capacity: int, platform: str, regrouped: bool = False) -> int:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Job:
+class Job(jobs.Job):
     """Host arrays only, so that it can be sent to any device or process."""
 
     spec: FilterSpec
@@ -56,10 +54,13 @@ class Job:
     """A first guess, made before anything is compiled."""
     in_turn: bool = False
     """Whether a core takes the runs one after another. That is fastest where a step has next to no fixed cost."""
-    width: int = 1
-    """The runs in one call of a compiled program."""
     crowded: bool = False
     """Whether there are runs for every worker."""
+    of_what: ClassVar[str] = " of this sweep"
+    remedy: ClassVar[str] = (
+        "Lower particles (the controller's maximum) or steps, or keep less. With out=, the finished batches are kept, "
+        "and the same call goes on from them."
+    )
 
     @property
     def regrouped(self) -> bool:
@@ -74,17 +75,31 @@ class Job:
     def compute(self, batch: Batch, device: jax.Device, cores: SharedCores) -> dict[str, np.ndarray]:
         """The outputs of a batch, with a row for each of its runs."""
         parts: list[Any] = []
-        for group in batch.split(self.width):
+        for group in jobs.split(batch, self.width):
             cores.raise_if_stopped()
             parts.append(self._compute_group(group, device, cores))
             parts[-2:-1] = jax.device_get(parts[-2:-1])  # one call behind, so the device never waits for the host
         parts = jax.device_get(parts)
         return {name: np.concatenate([part[name] for part in parts])[: len(batch.runs)] for name in parts[0]}
 
+    def held_bytes(self, device: jax.Device, enough: int, cores: SharedCores) -> int:
+        """The most that it holds at once on a device."""
+        return sizes.held_bytes(self, device, enough, cores)
+
+    def name_of(self, batch: Batch) -> str:
+        """The first run of a batch."""
+        return f"run {batch.runs[0]} of cell {batch.cells[0]}"
+
+    def check_arrival(self) -> None:
+        """Refuse to run other code than the caller's."""
+        leaves, form = jax.tree.flatten(self.spec)
+        first = [leaf[0] if varies else leaf for leaf, varies in zip(leaves, self.varies, strict=True)]
+        require_same_code(jax.tree.unflatten(form, first), self.data)
+
     def abstract_inputs(self, device: jax.Device) -> programs.Inputs:
         """The shapes and types of what a group's programs are given."""
         given = self._on_host(Batch(self.cells[:1], np.zeros(1, int)))
-        spec, data, words, runs = programs.abstract(given, jax.sharding.make_single_device_sharding(device))
+        spec, data, words, runs = abstract(signature(given), device)
         return self._inputs(spec, data, programs.run_keys.compiled(self.key[1], words, runs).outputs, device)
 
     def simulation(self, inputs: programs.Inputs) -> tuple[programs.Program, tuple[Any, ...]]:

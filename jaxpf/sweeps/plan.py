@@ -9,6 +9,8 @@ import jax
 import numpy as np
 
 from jaxpf._kernels.programs import suits_one_thread
+from jaxpf._runtime.jobs import split
+from jaxpf._runtime.programs import abstract, cached, signature
 from jaxpf.core.data import Data
 from jaxpf.core.ladder import ladder, round_up
 from jaxpf.core.shapes import Shapes, fit_observations, probe
@@ -16,7 +18,6 @@ from jaxpf.core.spec import FilterSpec
 from jaxpf.inference.arguments import bytes_needed, check_against
 from jaxpf.inference.run import filter_series
 from jaxpf.inference.simulate import simulate_series
-from jaxpf.sweeps import thread_contexts
 from jaxpf.sweeps.job import Batch, Job, lanes_at
 from jaxpf.sweeps.outputs import Outputs
 
@@ -31,11 +32,6 @@ _LADDER_FROM = 2**28  # particle-steps if all were padded: about a second
 _FINE_LADDER_FROM = 400_000  # steps in all: from here, rungs that fit the counts closely win back their compile time
 
 
-def _abstract(tree: Any) -> Any:
-    leaves, form = jax.tree.flatten(tree)
-    return form, tuple(jax.ShapeDtypeStruct(np.shape(leaf), leaf.dtype) for leaf in leaves)
-
-
 def one_run(spec: FilterSpec, key: jax.Array, data: Data, truth: Any, steps: int) -> tuple[Any, Any, Any]:
     """The result, states and observations of a run at a single capacity. It is only ever traced."""
     states = None
@@ -46,17 +42,15 @@ def one_run(spec: FilterSpec, key: jax.Array, data: Data, truth: Any, steps: int
     return filter_series(spec, key, data), states, data.observations
 
 
-@functools.lru_cache(maxsize=64)
-def _abstract_run(steps: int, form: Any, shapes: Any, settings: Any) -> tuple[Any, Any, Any]:
-    return jax.eval_shape(functools.partial(one_run, steps=steps), *jax.tree.unflatten(form, shapes))
+@cached
+def _abstract_run(steps: int, types: Any) -> tuple[Any, Any, Any]:
+    return jax.eval_shape(functools.partial(one_run, steps=steps), *abstract(types))
 
 
-@functools.lru_cache(maxsize=64)
-def _inspect(
-    outputs: Outputs, steps: int, form: Any, shapes: Any, settings: Any
-) -> tuple[Shapes, frozenset[str], Layout, int]:
-    spec, _, data, _ = jax.tree.unflatten(form, shapes)
-    run = _abstract_run(steps, form, shapes, settings)
+@cached
+def _inspect(outputs: Outputs, steps: int, types: Any) -> tuple[Shapes, frozenset[str], Layout, int]:
+    spec, _, data, _ = abstract(types)
+    run = _abstract_run(steps, types)
     layout: Layout = {}
 
     def describe(*run: Any) -> None:
@@ -67,9 +61,9 @@ def _inspect(
     return probe(spec.model, data), outputs.fields_read(*run), layout, size
 
 
-@functools.lru_cache(maxsize=64)
-def _suits_one_thread(steps: int, form: Any, shapes: Any, settings: Any) -> bool:
-    spec, key, data, truth = jax.tree.unflatten(form, shapes)
+@cached
+def _suits_one_thread(steps: int, types: Any) -> bool:
+    spec, key, data, truth = abstract(types)
     traced = jax.jit(functools.partial(one_run, steps=steps)).trace(spec, key, data, truth)
     return suits_one_thread(traced.lower(lowering_platforms=("cpu",)), spec.controller.maximum)
 
@@ -107,15 +101,15 @@ def make_job(
     members = [jax.tree.map(lambda leaf: np.asarray(leaf, jax.dtypes.result_type(leaf)), specs[cell]) for cell in cells]
     first = members[0]
     source = first.model if isinstance(truth, str) else truth
-    arguments = _abstract((first, key, data, source))
-    outputs = outputs.identified(*_abstract_run(steps, *arguments, thread_contexts.cache_key()))
-    form, fields, layout, record_bytes = _inspect(outputs, steps, *arguments, thread_contexts.cache_key())
+    types = signature((first, key, data, source))
+    outputs = outputs.identified(*_abstract_run(steps, types))
+    form, fields, layout, record_bytes = _inspect(outputs, steps, types)
     columns = list(zip(*map(jax.tree.leaves, members), strict=True))
     varies = tuple(any(not np.array_equal(leaf, column[0]) for leaf in column) for column in columns)
     leaves = [np.stack(column) if differs else column[0] for column, differs in zip(columns, varies, strict=True)]
     total_steps = (runs or 0) * len(cells) * steps
     many_small = first.controller.maximum <= _FEW_PARTICLES and total_steps >= _TOGETHER_FROM
-    in_turn = on_cpu and not many_small and _suits_one_thread(steps, *arguments, thread_contexts.cache_key())
+    in_turn = on_cpu and not many_small and _suits_one_thread(steps, types)
     capacities = first.options.capacities if runs is None else _ladder_for(members, total_steps, in_turn)
     spec = jax.tree.unflatten(jax.tree.structure(first), leaves).with_options(keep=fields, capacities=capacities)
     check_against(first, form, steps)
@@ -161,4 +155,4 @@ def batches(
         batch_size = width * int(max(1, min(calls, share)))
     rows, runs = np.nonzero(pending[job.cells])
     job = dataclasses.replace(job, width=width, crowded=total >= workers)
-    return job, Batch(job.cells[rows], runs).split(batch_size)
+    return job, split(Batch(job.cells[rows], runs), batch_size)

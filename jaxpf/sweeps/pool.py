@@ -13,6 +13,7 @@ from jax import lax
 
 from jaxpf import contexts
 from jaxpf._kernels.random import key_words
+from jaxpf._runtime.programs import over_runs
 from jaxpf.core.ladder import rung_of
 from jaxpf.core.loop import blank_records
 from jaxpf.core.shapes import Shapes, probe
@@ -20,7 +21,7 @@ from jaxpf.core.state import RunState, advance, close_block, start, unless_idle
 from jaxpf.core.step import Records
 from jaxpf.results.assembly import assemble
 from jaxpf.results.result import Result
-from jaxpf.sweeps.programs import Inputs, key_of, over_runs, program
+from jaxpf.sweeps.programs import Inputs, key_of, program
 
 _IDLE_STEPS = 3  # a group breaks up once idle lanes have wasted this many of its steps, about a regrouping's cost
 
@@ -42,7 +43,9 @@ class _RunData(NamedTuple):
         y, step = self.inputs.data.at(position)
         if self.inputs.simulated is None:
             return y, step
-        return self.inputs.simulated.at[self.run, position].get(mode="clip"), step
+        own = self.inputs.simulated.at
+        previous = jnp.where(position > 0, own[self.run, position - 1].get(mode="clip"), jnp.nan)
+        return own[self.run, position].get(mode="clip"), step._replace(previous=previous)
 
 
 def _rungs(capacities: tuple[int, ...], state: RunState, steps: int) -> jax.Array:

@@ -1,16 +1,14 @@
 """The compiled programs of a sweep, and what they are given."""
 
 import functools
-import threading
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpf import contexts
-from jaxpf._kernels.programs import lower_for_one_thread
+from jaxpf._runtime.programs import Compiled, compiled, over_runs
 from jaxpf.core.data import Data
 from jaxpf.core.spec import FilterSpec
 from jaxpf.inference.run import filter_series
@@ -18,93 +16,32 @@ from jaxpf.inference.simulate import simulate_series
 from jaxpf.model import Model
 from jaxpf.records import Record, static
 from jaxpf.results.result import Result
-from jaxpf.sweeps import thread_contexts
 from jaxpf.sweeps.outputs import Outputs
-
-_WIDE = ("xla_cpu_prefer_vector_width", 512)  # XLA stops at 256 bits unless asked, and filters gain from all there are
-_ONE_THREAD = ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
-
-
-@functools.cache
-def _is_known(name: str, value: Any, where: Any) -> bool:
-    """Whether this XLA takes a compiler option. No program needs one, and any release may drop them."""
-    try:
-        jax.jit(lambda: 0, out_shardings=where).lower().compile({name: value})
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
-
-
-class Compiled(NamedTuple):
-    """A program for one device, which takes the arguments that are not static."""
-
-    executable: jax.stages.Compiled
-    outputs: Any
-    """Their shapes and types."""
-    total_bytes: int
-    """What a call holds: its arguments, outputs and temporaries."""
-    temporary_bytes: int
-
-    def __call__(self, *arguments: Any) -> Any:
-        with contexts.marks_allowed():
-            return self.executable(*arguments)
-
-
-def abstract(tree: Any, where: jax.sharding.Sharding) -> Any:
-    """The shapes and types that the arrays of ``tree`` have on a device."""
-
-    def one(leaf: Any) -> jax.ShapeDtypeStruct:
-        like = leaf if hasattr(leaf, "weak_type") else jax.typeof(leaf)
-        return jax.ShapeDtypeStruct(like.shape, like.dtype, weak_type=like.weak_type, sharding=where)
-
-    return jax.tree.map(one, tree)
 
 
 class Program:
-    """``jax.jit`` for threads: one that needs a program which another is compiling waits, and does not repeat that.
+    """A function of a group of runs, compiled for the device that its arguments are on.
 
-    A ``wide`` one uses a CPU's widest vectors, which can change the order of sums. One for ``one_thread`` takes
-    just ``Inputs``, and is compiled in the form that is fastest there.
+    A ``wide`` one uses a CPU's widest vectors. One for ``one_thread`` takes just ``Inputs``, and is compiled in the
+    form that is fastest there. Other options are those of ``jax.jit``.
     """
 
     def __init__(
         self, function: Callable[..., Any], wide: bool = False, one_thread: bool = False, **options: Any
     ) -> None:
         self._jitted, self._fixed = jax.jit(function, **options), len(options.get("static_argnums", ()))
-        self._wide, self._one_thread, self._lookup = wide, one_thread, threading.Lock()
-        self._slot: Any = functools.lru_cache(maxsize=256)(lambda *signature: (threading.Lock(), []))
+        self._wide, self._one_thread = wide, one_thread
 
     def __call__(self, *arguments: Any) -> Any:
         return self.compiled(*arguments)(*arguments[self._fixed :])
 
     def compiled(self, *arguments: Any) -> Compiled:
-        """The program for arguments like these, which may be abstract, under this thread's JAX settings."""
-        fixed, (leaves, form) = arguments[: self._fixed], jax.tree.flatten(arguments[self._fixed :])
-        where = next(leaf.sharding for leaf in leaves if hasattr(leaf, "sharding"))
-        shapes = tuple((leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)) for leaf in leaves)
-        with self._lookup:
-            lock, compiled = self._slot(fixed, form, shapes, where, thread_contexts.cache_key())
-        with lock:
-            if not compiled:
-                compiled.append(self._compile(fixed, abstract(arguments[self._fixed :], where), where))
-        return compiled[0]
-
-    def _compile(self, fixed: tuple[Any, ...], arguments: tuple[Any, ...], where: Any) -> Compiled:
-        crowded = any(isinstance(given, Inputs) and given.crowded for given in arguments)
-        on_cpu = all(device.platform == "cpu" for device in where.device_set)
-        wishes: list[Any] = [_WIDE] * self._wide + [_ONE_THREAD] * crowded if on_cpu else []
-        traced = self._jitted.trace(*fixed, *arguments)
-        capacity = arguments[0].spec.options.capacities[-1] if self._one_thread else 0
-        if capacity and (lowered := lower_for_one_thread(self._jitted, arguments, capacity, *where.device_set)):
-            executable = lowered.compile()
-        else:
-            executable = traced.lower().compile(dict(wish for wish in wishes if _is_known(*wish, where)))
-        outputs = jax.tree.unflatten(executable.out_tree, abstract(list(traced.jaxpr.out_avals), where))
-        sizes: Any = executable.memory_analysis()
-        if sizes is None:  # a platform that gives no figures still backs off when it runs out
-            return Compiled(executable, outputs, 0, 0)
-        held = sizes.argument_size_in_bytes + sizes.output_size_in_bytes - sizes.alias_size_in_bytes
-        return Compiled(executable, outputs, held + sizes.temp_size_in_bytes, sizes.temp_size_in_bytes)
+        """The program for arguments like these, which may be abstract. It takes those that are not static."""
+        fixed, given = arguments[: self._fixed], arguments[self._fixed :]
+        (device,) = next(leaf.sharding for leaf in jax.tree.leaves(given) if hasattr(leaf, "sharding")).device_set
+        crowded = any(isinstance(each, Inputs) and each.crowded for each in given)
+        capacity = given[0].spec.options.capacities[-1] if self._one_thread else 0
+        return compiled(self._jitted, given, device, capacity=capacity, wide=self._wide, crowded=crowded, fixed=fixed)
 
 
 def program(**options: Any) -> Callable[[Callable[..., Any]], Program]:
@@ -140,13 +77,6 @@ class Inputs(Record):
 def key_of(keys: jax.Array, run: jax.Array) -> jax.Array:
     """One run's key. Its simulation and its filter both use it, by design, and draw different numbers from it."""
     return jax.random.clone(keys)[run]
-
-
-def over_runs(function: Callable[..., Any], *arguments: Any) -> Any:
-    """``vmap``, except that one run is called plainly, which is faster than a batch of one."""
-    if len(jax.tree.leaves(arguments)[0]) > 1:
-        return jax.vmap(function)(*arguments)
-    return jax.tree.map(lambda leaf: leaf[None], function(*jax.tree.map(lambda leaf: leaf[0], arguments)))
 
 
 def _each_path(function: Callable[[jax.Array], Any], runs: int, platform: str) -> Any:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpf._kernels.particles import select
+from jaxpf._runtime.cores import SharedCores
 from jaxpf.core.step import Records
 from jaxpf.results.result import Result
-from jaxpf.sweeps.cores import SharedCores
 from jaxpf.sweeps.pool import Pool, advance_rung, fill, finish
 from jaxpf.sweeps.programs import Inputs, program
 

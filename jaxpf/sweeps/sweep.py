@@ -12,6 +12,7 @@ import xarray as xr
 
 from jaxpf import checks, machine, notices
 from jaxpf._runtime.problems import identified
+from jaxpf._runtime.workers import workers_for
 from jaxpf.control import Controller
 from jaxpf.core.data import Data
 from jaxpf.inference.arguments import checked_model
@@ -21,10 +22,8 @@ from jaxpf.progress import progress_bar
 from jaxpf.results.labels import labels_of
 from jaxpf.sweeps import grid as grids
 from jaxpf.sweeps import identity, plan, store
-from jaxpf.sweeps.cluster import Cluster
 from jaxpf.sweeps.outputs import Outputs, checked_outputs
 from jaxpf.sweeps.table import Gathered
-from jaxpf.sweeps.workers import Local
 
 _MOST_RUNS = 2**32
 _INDEX_BYTES = 25  # for each run: whether it is pending, and its place in a batch
@@ -93,7 +92,7 @@ def sweep(
     specs = [identified(spec, data) for spec in grids.cells(model, particles, axes, options)]
     truth = identified(truth, data) if isinstance(truth, Model) else truth
     ladder_runs = runs if options.get("capacities") is None else None
-    workers = Local() if executor is None else Cluster(executor)
+    workers = workers_for(executor)
     made = [
         plan.make_job(specs, cells, key, data, truth, steps, outputs, ladder_runs, workers.platform == "cpu")
         for cells in grids.families(specs)

@@ -9,7 +9,7 @@ import pytest
 
 import jaxpf
 from jaxpf import control, models
-from jaxpf.inference import stretches
+from jaxpf._runtime import chunks
 from tests.support import key
 
 GROWTH = models.stochastic_growth(2.0, 0.1)
@@ -49,20 +49,20 @@ def test_other_lengths_and_nearby_counts_compile_nothing():
     ids=["blocks", "retries"],
 )
 @pytest.mark.slow
-def test_short_stretches_and_a_ladder_that_takes_over_change_nothing(controller, monkeypatch, capsys):
+def test_short_chunks_and_a_ladder_that_takes_over_change_nothing(controller, monkeypatch, capsys):
     whole = jax.jit(lambda key: jaxpf.run(key, GROWTH, YS, controller))(key(1))
     assert len(set(whole.num_particles.tolist())) > 1 and (whole.cost > whole.num_particles.sum()) == whole.retries
 
-    compile_steps, ladders = stretches._Plan.compile_steps, set()
+    compile_steps, ladders = chunks.Plan._compile_steps, set()
 
     def compile_and_wait(plan, spec, *arguments):
         compile_steps(plan, spec, *arguments)
-        plan._programs[spec.options.capacities].result()
+        assert plan._programs[spec.options.capacities].executable
         ladders.add(spec.options.capacities)
 
-    monkeypatch.setattr(stretches._Plan, "compile_steps", compile_and_wait)
-    monkeypatch.setattr(stretches, "_MOST_ROWS", 5)
-    monkeypatch.setattr(stretches, "_WORTH_COMPILING", 0)
+    monkeypatch.setattr(chunks.Plan, "_compile_steps", compile_and_wait)
+    monkeypatch.setattr(chunks, "_MOST_ROWS", 5)
+    monkeypatch.setattr(chunks, "_WORTH_COMPILING", 0)
     in_parts = jaxpf.run(key(1), GROWTH, YS, controller, progress=True)
     chex.assert_trees_all_close(in_parts, whole, rtol=1e-3, atol=1e-4)
     assert len(ladders) == 2 and "compiling" in capsys.readouterr().err

@@ -9,7 +9,7 @@ from scipy import special
 import jaxpf
 from jaxpf import distributions as dist
 from jaxpf import machine, models
-from jaxpf.inference import replicates
+from jaxpf._runtime import chunks
 from jaxpf.inference.pooling import pooled_error
 from tests.support import SIGMAS, kalman, key, linear_data
 
@@ -46,7 +46,7 @@ def test_its_errors_and_its_count_for_a_deviation_of_one_are_right():
 def test_the_key_alone_decides(monkeypatch):
     first = estimate()
     monkeypatch.setattr(machine, "cores", lambda: 1)
-    monkeypatch.setattr(replicates, "_SECONDS", 0)
+    monkeypatch.setattr(chunks, "_SECONDS", 0)
     jax.tree.map(np.testing.assert_array_equal, estimate(), first)
     assert estimate(1).log_likelihood != first.log_likelihood
 
@@ -54,7 +54,7 @@ def test_the_key_alone_decides(monkeypatch):
 @pytest.mark.slow
 def test_a_device_batch_gives_the_same_filters(monkeypatch):
     alone = estimate(budget=SMALL)
-    monkeypatch.setattr(replicates, "batch_size", lambda: 6)
+    monkeypatch.setattr(chunks, "replicates_in_a_call", lambda workers: 6)
     together = estimate(budget=SMALL)
     assert together.cost == alone.cost  # rounding may pick other ancestors, which moves it by less than its error
     assert abs(together.log_likelihood - alone.log_likelihood) < alone.log_likelihood_error

@@ -33,7 +33,7 @@ def test_a_stored_sweep_passes_jaxs_own_checks_until_the_model_gives_nan(tmp_pat
 
 
 def test_every_kind_of_context_reaches_a_thread():
-    from jaxpf.sweeps import threads
+    from jaxpf._runtime import threads
 
     managers = [
         jax.enable_x64(True),

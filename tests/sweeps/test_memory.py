@@ -8,9 +8,9 @@ import xarray as xr
 
 from jaxpf import control, machine
 from jaxpf import distributions as dist
-from jaxpf.sweeps import programs, threads
+from jaxpf._runtime import programs, threads
+from jaxpf._runtime.memory import Budget
 from jaxpf.sweeps.job import Job
-from jaxpf.sweeps.memory import Budget
 from tests.sweeps.small import MODEL, sweep
 
 
@@ -58,10 +58,15 @@ def test_a_run_that_the_host_cannot_hold_is_refused(monkeypatch):
 
 
 def test_sizing_compiles_only_the_programs_that_then_run(monkeypatch):
-    compiled, compile_one = [], programs.Program._compile
-    monkeypatch.setattr(programs.Program, "_compile", lambda *given: compiled.append(given[0]) or compile_one(*given))
+    compiled, compile_one = [], programs.Compiled.__init__
+
+    def noted(program, jitted, *given, **options):
+        compiled.append(jitted.__name__)
+        compile_one(program, jitted, *given, **options)
+
+    monkeypatch.setattr(programs.Compiled, "__init__", noted)
     sweep(steps=4)
-    assert programs.run_in_turn in compiled and len(compiled) == len(set(compiled))
+    assert "run_in_turn" in compiled and len(compiled) == len(set(compiled))
 
 
 def test_runs_beyond_a_threads_share_take_turns():

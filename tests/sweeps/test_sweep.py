@@ -7,8 +7,9 @@ import pytest
 import jaxpf
 from jaxpf import control, models
 from jaxpf import distributions as dist
-from jaxpf.sweeps import plan, programs, workers
-from jaxpf.sweeps.cores import SharedCores
+from jaxpf._runtime import workers
+from jaxpf._runtime.cores import SharedCores
+from jaxpf.sweeps import plan, programs
 from tests.support import assert_unbiased, kalman, key, linear_data
 
 GROWTH, LINEAR = models.stochastic_growth(), models.linear_gaussian()
@@ -171,5 +172,5 @@ def test_a_truth_with_another_state_gives_no_mse():
 
 
 def test_a_compiler_option_that_xla_lacks_is_left_out(monkeypatch):
-    monkeypatch.setattr(programs, "_WIDE", ("xla_cpu_no_such_option", 1))
+    monkeypatch.setattr("jaxpf._kernels.programs._WIDE", ("xla_cpu_no_such_option", 1))
     assert programs.Program(lambda x: x + 1, wide=True)(jnp.ones(())) == 2

@@ -1,4 +1,4 @@
-"""Threads that keep their caller's JAX contexts, and do not hold up a script that Ctrl-C has ended."""
+"""The one way to start a thread. It keeps its caller's JAX contexts, and holds up no script that Ctrl-C has ended."""
 
 import atexit
 import contextlib
@@ -8,24 +8,50 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from jaxpf.sweeps import thread_contexts
+import jax
 
 T = TypeVar("T")
 
-_NAME = "jaxpf sweep"
+_NAME = "jaxpf"
+
+Contexts = dict[str, Any]
+"""The value of each context manager, by its name in ``jax``."""
+
+_MANAGERS = {
+    name: manager
+    for name, manager in vars(jax).items()
+    if isinstance(manager, type(jax.enable_x64)) and name != "thread_guard"  # which only one thread may hold
+}
+
+
+def current_contexts() -> Contexts:
+    """What holds in this thread. JAX's context managers act on no other."""
+    values = {name: manager.value for name, manager in _MANAGERS.items()}
+    return values | {"disable_jit": jax.config.values["jax_disable_jit"]}
+
+
+@contextlib.contextmanager
+def entered(contexts: Contexts) -> Iterator[None]:
+    """Make another thread's values hold in this one."""
+    own = current_contexts()
+    with contextlib.ExitStack() as stack:
+        for name, value in contexts.items():
+            if own.get(name, value) != value:
+                stack.enter_context(getattr(jax, name)(value))
+        yield
 
 
 def start(function: Callable[[], T]) -> Future[T]:
     """Call ``function`` in a new thread."""
-    future, callers = Future[T](), thread_contexts.current()
+    future, callers = Future[T](), current_contexts()
 
     def call() -> None:
         try:
-            with thread_contexts.entered(callers):
+            with entered(callers):
                 future.set_result(function())
         except BaseException as error:
             future.set_exception(error)

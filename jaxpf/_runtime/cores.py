@@ -1,11 +1,11 @@
-"""How the threads of a sweep lend each other idle cores, and learn that the sweep has stopped."""
+"""How the threads of a map lend each other idle cores, and learn that it has stopped."""
 
 import concurrent.futures
 import threading
 from collections.abc import Callable
 from typing import TypeVar
 
-from jaxpf.sweeps import threads
+from jaxpf._runtime import threads
 
 T = TypeVar("T")
 
@@ -23,7 +23,7 @@ class SharedCores:
         return self._idle > 0
 
     def raise_if_stopped(self) -> None:
-        """End the calling task if the sweep has been stopped."""
+        """End the calling task if the map has been stopped."""
         if self.stopped.is_set():
             raise concurrent.futures.CancelledError
 

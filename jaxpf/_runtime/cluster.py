@@ -5,22 +5,21 @@ import functools
 import pickle
 from typing import Any
 
-import numpy as np
-
 from jaxpf import machine
-from jaxpf.sweeps import thread_contexts
-from jaxpf.sweeps.cores import SharedCores
-from jaxpf.sweeps.job import Batch, Job
-from jaxpf.sweeps.memory import Budget, compute_within, usable_memory
-from jaxpf.sweeps.workers import Finished, Work
+from jaxpf._runtime import threads
+from jaxpf._runtime.cores import SharedCores
+from jaxpf._runtime.jobs import Finished, Job, Work, runs_in, split
+from jaxpf._runtime.memory import Budget, compute_within, usable_memory
 
 _SHRINK = 4  # Dask loses several workers before it gives a batch up, so each retry is much smaller
 
 
 @functools.lru_cache(maxsize=32)
 def _unpack(packed: bytes) -> Job:
-    # Kept, so that a worker sees the same model functions each time, and compiles them once.
-    return pickle.loads(packed)
+    # Kept, so that a worker checks and sizes a job once.
+    job = pickle.loads(packed)
+    job.check_arrival()
+    return job
 
 
 def _describe_worker() -> tuple[str, int]:
@@ -32,8 +31,8 @@ def _describe_worker() -> tuple[str, int]:
     return device.platform, usable_memory(device, host_limit=limit) // worker.state.nthreads
 
 
-def _compute_on_worker(packed: bytes, batch: Batch, callers: thread_contexts.Contexts) -> dict[str, np.ndarray]:
-    with thread_contexts.entered(callers):
+def _compute_on_worker(packed: bytes, batch: Any, callers: threads.Contexts) -> Any:
+    with threads.entered(callers):
         budget = Budget(_describe_worker()[1])
         return compute_within(budget, _unpack(packed), batch, machine.default_device(), SharedCores())
 
@@ -42,7 +41,7 @@ def _smaller(work: Work, deadly: Job, runs: int) -> Work:
     """The same runs, with those of ``deadly`` in batches and calls far below those of ``runs``."""
     size = max(1, runs // _SHRINK)
     narrow = dataclasses.replace(deadly, width=max(1, min(deadly.width // _SHRINK, size)))
-    pieces = [(narrow, piece) for job, batch in work if job is deadly for piece in batch.split(size)]
+    pieces = [(narrow, piece) for job, batch in work if job is deadly for piece in split(batch, size)]
     return pieces + [(job, batch) for job, batch in work if job is not deadly]
 
 
@@ -54,7 +53,7 @@ class Cluster:
             raise TypeError(
                 f"executor must be a dask.distributed.Client, not {type(client).__name__}. Pass Client(cluster)."
             )
-        self.client = client
+        self.client, self._packed = client, dict[Job, Any]()
         self.platform, self.memory = client.submit(_describe_worker, pure=False).result()
         self.size = max(sum(client.nthreads().values()), 1)
 
@@ -71,23 +70,25 @@ class Cluster:
                     del futures[future]
                     yield batch, values
             except KilledWorker as error:
-                if len(batch.runs) == 1:
+                if runs_in(batch) == 1:
                     raise RuntimeError(
-                        f"Dask's workers died each time they took run {batch.runs[0]} of cell {batch.cells[0]}, even "
-                        "alone. Their logs say why; most often it is memory. Give them more, or lower particles or "
-                        "steps. With out=, the finished batches are kept, and the same call goes on from them."
+                        f"Dask's workers died each time they took {job.name_of(batch)}, even alone. Their logs say "
+                        f"why; most often it is memory, so give them more. {job.remedy}"
                     ) from error
-                work = _smaller(list(futures.values()), job, len(batch.runs))
+                work = _smaller(list(futures.values()), job, runs_in(batch))
             finally:
                 self.client.cancel(list(futures))
 
-    def _submit(self, work: Work) -> dict[Any, tuple[Job, Batch]]:
+    def _submit(self, work: Work) -> dict[Any, tuple[Job, Any]]:
         import cloudpickle
 
-        callers = thread_contexts.current()
+        callers = threads.current_contexts()
         del callers["default_device"]  # a worker has devices of its own
         # As tasks and not as scattered data, jobs can be made again when the worker that held them dies.
-        packed = {job: self.client.submit(bytes, cloudpickle.dumps(job), pure=False) for job in dict(work)}
+        self._packed = packed = {
+            job: self._packed.get(job) or self.client.submit(bytes, cloudpickle.dumps(job), pure=False)
+            for job in dict(work)
+        }
         return {
             self.client.submit(_compute_on_worker, packed[job], batch, callers, pure=False): (job, batch)
             for job, batch in work

@@ -1,22 +1,23 @@
-"""Batches on this machine: a thread for each core or device."""
+"""The one map over runs: on this machine, with a thread for each core or device, or on a cluster."""
 
 import collections
+import contextlib
 import functools
 import queue
-from collections.abc import Generator
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxpf import machine
-from jaxpf.sweeps import threads
-from jaxpf.sweeps.cores import SharedCores
-from jaxpf.sweeps.job import Batch, Job
-from jaxpf.sweeps.memory import Budget, compute_within, usable_memory
+from jaxpf._runtime import threads
+from jaxpf._runtime.cluster import Cluster
+from jaxpf._runtime.cores import SharedCores
+from jaxpf._runtime.jobs import Finished, Job, Work, runs_in, split
+from jaxpf._runtime.memory import Budget, compute_within, usable_memory
 
-Work = list[tuple[Job, Batch]]
-Finished = Generator[tuple[Batch, dict[str, np.ndarray]], None, None]
+_TASKS_FOR_EACH = 4  # of a cluster's threads: enough to even the load, where each task costs a few milliseconds
 
 
 class Local:
@@ -73,3 +74,31 @@ def _next(outcomes: queue.SimpleQueue[Any]) -> Any:
             return outcomes.get(timeout=0.2)
         except queue.Empty:
             pass
+
+
+Workers = Local | Cluster
+
+
+def workers_for(executor: Any) -> Workers:
+    """This machine, or the cluster of a ``dask.distributed.Client``."""
+    return Local() if executor is None else Cluster(executor)
+
+
+class Numbered(NamedTuple):
+    """A batch of ``map_rows``."""
+
+    places: np.ndarray
+    rows: Any
+
+
+def map_rows(workers: Workers, job: Job, rows: Any, finished: Callable[[int], None] | None = None) -> Any:
+    """The outputs of one job for all ``rows``, in their order. ``finished`` is told the size of each batch."""
+    count, found = runs_in(rows), {}
+    calls = 1 if isinstance(workers, Local) else max(count // (job.width * workers.size * _TASKS_FOR_EACH), 1)
+    work: Work = [(job, batch) for batch in split(Numbered(np.arange(count), rows), calls * job.width)]
+    with contextlib.closing(workers.run(work)) as batches:
+        for batch, outputs in batches:
+            found[batch.places[0]] = outputs
+            if finished is not None:
+                finished(runs_in(batch))
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *(found[first] for first in sorted(found)))
