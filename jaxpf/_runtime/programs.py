@@ -30,7 +30,8 @@ def cached(function: Function) -> Function:
     def lookup(*arguments: Hashable) -> Any:
         key = function, arguments, contexts.compiled_under()
         with _lookup:
-            lock, found = _entries[key] = _entries.pop(key, None) or (threading.Lock(), [])
+            lock, found = _entries.setdefault(key, (threading.Lock(), []))
+            _entries.move_to_end(key)
             if len(_entries) > _MOST_KEPT:
                 _entries.popitem(last=False)
         with lock:

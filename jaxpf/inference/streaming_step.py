@@ -101,6 +101,5 @@ def _compiled(types: Any, device: jax.Device) -> RungProgram:
         return layout.join(after, jnp), result, facts
 
     vectors = jax.eval_shape(functools.partial(layout.join, xp=jnp), like)
-    return RungProgram(
-        layout, programs.Compiled(jax.jit(on_rung), (leaves, vectors, *row), device, capacity).executable
-    )
+    program = programs.Compiled(jax.jit(on_rung), (leaves, vectors, *row), device, capacity)
+    return RungProgram(layout, program.executable)
