@@ -20,6 +20,29 @@ Matrix = Any
 _MOST_ROWS = 4  # of a small matrix
 
 
+class _Zero:
+    """An entry of a small matrix that is 0 by its place. It costs nothing, where XLA has to keep a product with 0.0."""
+
+    def _itself(self, other: Any = None) -> "_Zero":
+        return self
+
+    def _other(self, other: Any) -> Any:
+        return other
+
+    def __sub__(self, other: Any) -> Any:
+        return -other
+
+    __mul__ = __rmul__ = __truediv__ = __neg__ = __abs__ = _itself
+    __add__ = __radd__ = __rsub__ = _other
+
+
+_ZERO = _Zero()
+
+
+def _number(entry: Any) -> Any:
+    return 0.0 if entry is _ZERO else entry
+
+
 def as_matrix(array: Any, small: bool) -> Matrix:
     """An array of at most two axes as a matrix."""
     array = jnp.asarray(array)
@@ -46,12 +69,12 @@ def fits(size: int) -> bool:
 
 def as_vector(matrix: Matrix) -> jax.Array:
     """Its entries, row after row."""
-    return jnp.stack(list(matrix.ravel())) if is_small(matrix) else matrix.ravel()
+    return jnp.stack([_number(entry) for entry in matrix.ravel()]) if is_small(matrix) else matrix.ravel()
 
 
 def as_tree(matrix: Matrix) -> Any:
     """A matrix in a form that a loop can carry."""
-    return [[jnp.asarray(entry, float) for entry in row] for row in matrix] if is_small(matrix) else matrix
+    return [[jnp.asarray(_number(entry), float) for entry in row] for row in matrix] if is_small(matrix) else matrix
 
 
 def from_tree(tree: Any) -> Matrix:
@@ -59,9 +82,63 @@ def from_tree(tree: Any) -> Matrix:
     return _of_entries(jax.tree.leaves(tree), (len(tree), len(tree[0]))) if isinstance(tree, list) else tree
 
 
+def zeros(rows: int, columns: int, small: bool) -> Matrix:
+    """A matrix of zeros."""
+    return np.full((rows, columns), _ZERO, object) if small else jnp.zeros((rows, columns))
+
+
+def ones(size: int, small: bool) -> Matrix:
+    """Ones, along one axis."""
+    return np.ones(size).astype(object) if small else jnp.ones(size)
+
+
 def identity(size: int, small: bool) -> Matrix:
     """The identity."""
-    return np.eye(size).astype(object) if small else jnp.eye(size)
+    return np.where(np.eye(size, dtype=bool), 1.0, zeros(size, size, True)) if small else jnp.eye(size)
+
+
+def masked(keep: Any, matrix: Matrix) -> Matrix:
+    """The matrix with zeros where ``keep`` is false. For a small one, that is a NumPy array and not traced."""
+    return np.where(keep, matrix, zeros(1, 1, True)) if is_small(matrix) else jnp.where(keep, matrix, 0)
+
+
+def entrywise(function: Callable[..., Any], *operands: Matrix, keeps_zeros: bool = False) -> Matrix:
+    """A function of numbers, applied to matrices that broadcast. If it ``keeps_zeros``, those of the first stay."""
+    if not is_small(operands[0]):
+        return function(*operands)
+    together = np.broadcast(*operands)
+    rows = zip(*together.iters, strict=True)
+    entries = [_ZERO if keeps_zeros and row[0] is _ZERO else function(*map(_number, row)) for row in rows]
+    return _of_entries(entries, together.shape)
+
+
+def sums_to_the_end(matrix: Matrix) -> Matrix:
+    """Each entry plus all those to the right of it."""
+    if is_small(matrix):
+        return np.cumsum(matrix[:, ::-1], axis=1)[:, ::-1]
+    return matrix @ jnp.tri(matrix.shape[1])
+
+
+def row_by_row(step: Callable[[Any, Any], tuple[Any, Any]], start: Any, size: int, like: Any) -> tuple[Any, Any]:
+    """``lax.scan`` over the places from 0 to ``size - 1``, which is unrolled if the matrices are small.
+
+    Args:
+        step: From what is held and a place, to what is held next and a tuple of matrices with one row each.
+        start: What is held at first.
+        size: The number of places.
+        like: The matrices that ``step`` reads.
+
+    Returns:
+        What is held at the end, and a tuple of matrices that are made of those rows.
+    """
+    if not is_small(jax.tree.leaves(like)[0]):
+        held, stacks = lax.scan(step, on_each_device(start, like), jnp.arange(size, dtype=jnp.int32))
+        return held, tuple(stack[:, 0] for stack in stacks)
+    held, found = start, []
+    for place in range(size):
+        held, rows = step(held, place)
+        found.append(rows)
+    return held, tuple(map(np.concatenate, zip(*found, strict=True)))
 
 
 def joined(blocks: list[list[Matrix]]) -> Matrix:

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxpf._kernels import matrices
-from jaxpf._kernels.masses import LOG_ROOT_TAU
-from jaxpf._kernels.matrices import Matrix, as_matrix, as_vector
+from jaxpf._kernels import kalman, matrices
+from jaxpf._kernels.kalman import Gaussian
+from jaxpf._kernels.matrices import Matrix, as_matrix, as_vector, entrywise, masked
 from jaxpf._kernels.noise import Noise, any_noise
-from jaxpf._kernels.vectors import elementwise, total
+from jaxpf._kernels.spread import Spread, triangular
 from jaxpf._tracing.linearity import Degree, degrees, highest
 from jaxpf.core.shapes import Shapes, as_state
 from jaxpf.distributions import Normal
@@ -34,8 +34,10 @@ class Belief(NamedTuple):
 
     state: Any
     """With the Kalman filter's mean in the place of the linear part."""
-    covariance: Any
-    """If it is small, a tuple of the entries on and above its diagonal."""
+    factors: Any
+    """The covariance L D Lᵀ as one triangle: D on the diagonal, and Lᵀ above it. If it is small, a tuple of these."""
+    remainder: Any
+    """What the mean has below its last digit. If it is small, a tuple of its coordinates."""
 
 
 def state_of(particle: Any) -> Any:
@@ -82,28 +84,37 @@ class LinearPart:
             structure, [next(new) if flag else leaf for leaf, flag in zip(leaves, self._flags, strict=True)]
         )
 
-    def _belief(self, state: Any, covariance: Matrix) -> Belief:
-        upper = tuple(map(jnp.asarray, covariance[np.triu_indices(self.size)])) if self._small else None
-        return Belief(state, upper or (covariance + covariance.T) / 2)
-
-    def _covariance(self, belief: Belief) -> Matrix:
+    def _belief(self, state: Any, law: Gaussian) -> Belief:
+        """``state`` with ``law`` for its linear part."""
+        state, (mix, variances) = self.with_vector(state, as_vector(law.mean)), law.spread
+        factors = masked(_above_diagonal(self.size), mix.T) + masked(np.eye(self.size, dtype=bool), variances[None])
         if not self._small:
-            return belief.covariance
-        matrix = np.empty((self.size, self.size), object)
-        for row, column, entry in zip(*np.triu_indices(self.size), belief.covariance, strict=True):
-            matrix[row, column] = matrix[column, row] = entry
-        return matrix
+            return Belief(state, factors, law.remainder)
+        upper, remainder = (
+            matrices.as_tree(factors[np.triu_indices(self.size)][None]),
+            matrices.as_tree(law.remainder.T),
+        )
+        return Belief(state, tuple(upper[0]), tuple(remainder[0]))
+
+    def _law(self, belief: Belief) -> Gaussian:
+        """The inverse of ``_belief``."""
+        factors, remainder = belief.factors, belief.remainder
+        if self._small:
+            factors, remainder = matrices.zeros(self.size, self.size, True), matrices.from_tree([list(remainder)]).T
+            factors[np.triu_indices(self.size)] = matrices.from_tree([list(belief.factors)])[0]
+        mix = matrices.identity(self.size, self._small) + masked(_above_diagonal(self.size), factors).T
+        mean = as_matrix(self.vector(belief.state), self._small)
+        return Gaussian(mean, remainder, Spread(mix, factors.diagonal()))
 
     def variances(self, belief: Belief) -> jax.Array:
         """Of the linear part's coordinates."""
-        return as_vector(self._covariance(belief).diagonal())
+        return as_vector(self._law(belief).spread.variances())
 
     def draw(self, belief: Belief, noise: Noise) -> Any:
         """A whole state."""
-        spread = matrices.factorise(self._covariance(belief), 0.0)[0] @ as_matrix(
-            noise.normal((self.size,)), self._small
-        )
-        return self.with_vector(belief.state, self.vector(belief.state) + as_vector(spread))
+        mean, remainder, (mix, variances) = self._law(belief)
+        independent = entrywise(_root, variances[:, None]) * as_matrix(noise.normal((self.size,)), self._small)
+        return self.with_vector(belief.state, as_vector(mean + (remainder + mix @ independent)))
 
     def predict(self, law_of: LawOf, before: Belief | None, draw_part: DrawPart, noise: Noise) -> tuple[Belief, Any]:
         """Draw the rest of the next state, or of the first, and take Kalman's step for the linear part."""
@@ -133,16 +144,15 @@ class LinearPart:
             state, term = advance(vector, carried, draw_part, noise)
             return self.vector(state), (state, term)
 
-        point = jnp.concatenate(
-            [jnp.zeros(0) if before is None else self.vector(old), jnp.zeros(sum(carried.values()))]
-        )
-        _, slopes, (state, term) = matrices.linearised(vector_and_state, point, self._small)
-        covariance = slopes[:, known:] @ slopes[:, known:].T + as_matrix(jnp.zeros(()), self._small)
-        if before is not None:
-            covariance = covariance + slopes[:, :known] @ self._covariance(before) @ slopes[:, :known].T
-        return self._belief(state, covariance), term
+        origin = jnp.zeros(known + sum(carried.values()))
+        offset, slopes, (state, term) = matrices.linearised(vector_and_state, origin, self._small)
+        shocks = slopes[:, known:] if carried else matrices.zeros(self.size, 1, self._small)
+        offset, spread = as_matrix(offset, self._small), Spread(shocks, matrices.ones(shocks.shape[1], self._small))
+        if before is None:
+            return self._belief(state, kalman.start(offset, spread)), term
+        return self._belief(state, kalman.predict(self._law(before), offset, slopes[:, :known], spread)), term
 
-    def _measurement(self, observation: LawOf, belief: Belief) -> tuple[jax.Array, Matrix, Matrix]:
+    def _measurement(self, observation: LawOf, belief: Belief) -> tuple[jax.Array, Matrix, Spread]:
         """The observation's mean, its slopes in the linear part, and the covariance of its noise."""
 
         def moments(vector: jax.Array) -> Any:
@@ -154,34 +164,31 @@ class LinearPart:
             raise self._refusal("the observation's mean is not linear in it, or its spread depends on it")
         centre, slopes, spread = matrices.linearised(moments, self.vector(belief.state), self._small)
         noise = as_matrix(spread, self._small)
-        return centre, slopes, noise if spread.ndim == 2 else matrices.identity(len(noise), self._small) * noise * noise
+        core = noise if spread.ndim == 2 else (noise * noise)[:, 0]
+        return centre, slopes, Spread(matrices.identity(len(noise), self._small), core)
 
     def predictive(self, observation: LawOf, belief: Belief) -> Normal:
         """The law of each coordinate of the observation."""
         centre, slopes, noise = self._measurement(observation, belief)
-        variances = as_vector((slopes @ self._covariance(belief) @ slopes.T + noise).diagonal())
-        shape = self._shapes.observation.shape
-        return Normal(centre.reshape(shape), jnp.sqrt(jnp.maximum(variances, 0)).reshape(shape))
+        spread, shape = self._law(belief).spread, self._shapes.observation.shape
+        variances = as_vector(spread._replace(mix=slopes @ spread.mix).variances() + noise.core_variances())
+        return Normal(centre.reshape(shape), jnp.sqrt(variances).reshape(shape))
 
     def update(self, observation: LawOf, belief: Belief, value: jax.Array, observed: jax.Array) -> tuple[Belief, Any]:
         """The belief after the ``observed`` coordinates of ``value``, and their log-density."""
-        (centre, slopes, noise), small = self._measurement(observation, belief), self._small
-        seen, before = as_matrix(observed.ravel().astype(centre.dtype), small), self._covariance(belief)
-        gap, slopes, noise = seen * as_matrix(value.ravel() - centre, small), seen * slopes, seen * noise * seen.T
-        cross = slopes @ before
-        root, inverse = matrices.factorise(cross @ slopes.T + noise, 0.0)
-        whitened, gain = inverse @ gap, (inverse @ cross).T @ inverse
-        rest = matrices.identity(self.size, small) - gain @ slopes
-        after = rest @ before @ rest.T + gain @ noise @ gain.T  # Joseph's form keeps its digits under a wide prior
-        mean = as_vector(as_matrix(self.vector(belief.state), small) + gain @ gap)
-
-        # A coordinate with no variance, as one that is missing has here, must be just what the others imply.
-        varies = elementwise(lambda entry: entry != 0, as_vector(root.diagonal()))
-        misses = elementwise(_is_off, varies, as_vector(gap), as_vector(root @ whitened))
-        normaliser = matrices.log_diagonal(root) + total(varies.astype(centre.dtype)) * LOG_ROOT_TAU
-        log_density = jnp.where(total(misses), -jnp.inf, -matrices.squared_length(as_vector(whitened)) / 2 - normaliser)
-        return self._belief(self.with_vector(belief.state, mean), after), log_density
+        centre, slopes, noise = self._measurement(observation, belief)
+        y, seen, guess = (as_matrix(each.ravel(), self._small) for each in (value, observed, centre))
+        noise = kalman.noise_of_seen(seen, noise)
+        if not noise.is_diagonal:
+            noise = triangular(noise, diagonal=True).spread
+        law, log_density = kalman.update(self._law(belief), y, seen, guess, slopes, noise)
+        return self._belief(belief.state, law), log_density
 
 
-def _is_off(varies: jax.Array, gap: jax.Array, implied: jax.Array) -> jax.Array:
-    return ~varies & (jnp.abs(gap - implied) > 1e-4 * jnp.abs(gap))
+def _above_diagonal(size: int) -> np.ndarray:
+    return ~np.tri(size, dtype=bool)
+
+
+def _root(variance: jax.Array) -> jax.Array:
+    """The square root, with a derivative of 0 at 0."""
+    return jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))

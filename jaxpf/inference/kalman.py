@@ -1,131 +1,131 @@
 """The exact filter and smoother of linear Gaussian models."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import block_diag
 
+from jaxpf import contexts
+from jaxpf._kernels import kalman
 from jaxpf._kernels.covariance import factorise
+from jaxpf._kernels.kalman import Gaussian
 from jaxpf._kernels.lockstep import on_each_device
-from jaxpf._kernels.spread import Spread, conditioned, propagated, summed
+from jaxpf._kernels.noise import Noise, any_noise
+from jaxpf._kernels.spread import Spread
 from jaxpf.core.data import Data
 from jaxpf.core.shapes import fit_observations, probe
-from jaxpf.distributions import MultivariateNormal, Normal, laws
+from jaxpf.distributions import Dirac, MultivariateNormal, Normal
+from jaxpf.distributions.base import plain_draw
 from jaxpf.distributions.elementary import reals
+from jaxpf.distributions.gaussian import draw_given, gaussian_sizes
 from jaxpf.inference.arguments import checked_model
 from jaxpf.inference.series import prepare
 from jaxpf.model import Model
+from jaxpf.results.kalman import KalmanResult
+from jaxpf.results.labels import labels_of
 
 
-class KalmanResult(NamedTuple):
-    """Exact moments for each step. Means and variances are shaped like the state; covariances are matrices."""
+class _Linear(NamedTuple):
+    """A law near a state x. Vectors are columns, over the leaves of a draw in their order."""
 
     mean: jax.Array
-    variance: jax.Array
-    covariance: jax.Array
-    smoothed_mean: jax.Array
-    smoothed_variance: jax.Array
-    log_likelihood: jax.Array
+    slope: jax.Array
+    noise: Spread
 
 
-def _moments(law: Any) -> tuple[jax.Array, jax.Array]:
-    law = laws.by_coordinate(law)
-    if isinstance(law, MultivariateNormal):
-        loc, covariance = law._arguments()
-        flaw = 0 * factorise(lax.stop_gradient(covariance)).root  # NaN if it is no covariance
-        return loc, (covariance + covariance.T) / 2 + flaw
-    if isinstance(law, Normal):
-        loc, scale = reals(law.loc, law.scale)
-        return loc.ravel(), jnp.diag(scale.ravel() ** 2)
-    raise TypeError(f"kalman_filter needs dist.Normal or dist.MultivariateNormal throughout, not {type(law).__name__}.")
+def _mean_and_covariance(part: Normal | MultivariateNormal) -> tuple[jax.Array, jax.Array]:
+    if isinstance(part, Normal):
+        loc, scale = reals(part.loc, part.scale)
+        return loc, jnp.diag(scale.ravel() ** 2)
+    loc, covariance = part._arguments()
+    flaw = 0 * factorise(lax.stop_gradient(covariance)).root  # NaN if it is no covariance
+    return loc, (covariance + covariance.T) / 2 + flaw
 
 
-def _linear(name: str, law: Any, shape: tuple[int, ...], at: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The mean, its slope and the covariance of a law that is linear in the state."""
+def _draw_with_errors(law: Any, sizes: dict[int, int], errors: jax.Array) -> tuple[jax.Array, list[jax.Array]]:
+    """A flat draw in which the normal parts are at their means plus ``errors``, and the covariances of those parts."""
+    covariances = []
 
-    def moments(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return _moments(law(x.reshape(shape)))
+    def draw_part(part: Any, noise: Noise) -> tuple[Any, Any]:
+        if isinstance(part, Dirac):
+            return plain_draw(part, noise)
+        if not isinstance(part, Normal | MultivariateNormal):
+            raise TypeError(
+                "kalman_filter needs dist.Normal, dist.MultivariateNormal or dist.Dirac throughout, alone or within "
+                f"dicts, tuples and dist.Transformed, not {type(part).__name__}. Use jaxpf.run."
+            )
+        mean, covariance = _mean_and_covariance(part)
+        covariances.append(covariance)
+        return mean + noise.normal(mean.shape), 0.0
 
-    def departures(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return jax.jacfwd(lambda x: moments(x)[0])(x), moments(x)[1]
+    value, _ = draw_given(law, sizes, errors, any_noise(), draw_part, draw_part)
+    return ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), value))[0], covariances
 
-    try:  # only outputs that do not depend on x can be left unmapped
-        jax.vmap(departures, out_axes=None)(at[None])
+
+def _linear(name: str, law_of: Callable[[jax.Array], Any], at: jax.Array) -> _Linear:
+    """Read the matrices of a law off its function of the flat state, which must be linear."""
+    sizes, size = gaussian_sizes(law_of(at)), at.size
+
+    def draw(point: jax.Array) -> tuple[jax.Array, list[jax.Array]]:
+        return _draw_with_errors(law_of(point[:size]), sizes, point[size:])
+
+    point, constants = jnp.concatenate([at, jnp.zeros(sum(sizes.values()))]), jax.jacfwd(draw, has_aux=True)
+    mean = draw(point)[0]
+    try:  # only outputs that do not depend on the point can be left unmapped
+        slopes, covariances = jax.vmap(constants, out_axes=None)(point[None])
     except ValueError:
         raise ValueError(f"The model's {name} is not linear in the state with constant noise. Use jaxpf.run.") from None
-    return moments(at)[0], *departures(at)
+    if not covariances:
+        return _Linear(mean[:, None], slopes, Spread(jnp.eye(mean.size), jnp.zeros((mean.size, mean.size))))
+    return _Linear(mean[:, None], slopes[:, :size], Spread(slopes[:, size:], block_diag(*covariances)))
 
 
-class _Belief(NamedTuple):
-    """A normal law. Its mean is ``mean + remainder``, so that changes below the mean's last digit still add up."""
-
-    mean: jax.Array
-    remainder: jax.Array
-    spread: Spread
-
-    def moved(self, change: jax.Array, spread: Spread) -> "_Belief":
-        change = change + self.remainder
-        mean = self.mean + change
-        taken = mean - self.mean  # Knuth's two-sum: exactly what the addition has lost
-        return _Belief(mean, lax.stop_gradient((self.mean - (mean - taken)) + (change - taken)), spread)
-
-
-def _predict(belief: _Belief, offset: jax.Array, slope: jax.Array, noise: jax.Array) -> _Belief:
-    # A coordinate that mostly stays as it is gets its change, which has more digits than its new value has.
-    stays = (jnp.diagonal(slope) > 0.5).astype(slope.dtype)
-    start = _Belief(stays * belief.mean, slope @ belief.remainder, belief.spread)
-    return start.moved(offset + (slope - jnp.diag(stays)) @ belief.mean, propagated(belief.spread, slope, noise))
-
-
-def _update(
-    belief: _Belief, y: jax.Array, guess: jax.Array, view: jax.Array, noise: jax.Array
-) -> tuple[_Belief, jax.Array]:
-    """The belief after seeing ``y``, and the log-density of ``y``. Missing coordinates get no variance and no error."""
-    seen = ~jnp.isnan(y)
-    y, guess, view = jnp.where(seen, y, 0), jnp.where(seen, guess, 0), jnp.where(seen[:, None], view, 0)
-    given = conditioned(belief.spread, view, jnp.where(seen[None] & seen[:, None], noise, 0))
-    error = (y - guess) - view @ belief.remainder
-    return belief.moved(given.gain @ error, given.spread), given.log_density(error, jnp.abs(y))
+def _unflattener(state: Any) -> Callable[[jax.Array], Any]:
+    """From a vector to a state of these shapes."""
+    if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(state)):
+        raise TypeError(
+            "kalman_filter needs a state of real numbers, and this one holds integers. Write constants as 0.0 rather "
+            "than 0, or use jaxpf.run with marginalise for the part that is linear."
+        )
+    return ravel_pytree(jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), state))[1]
 
 
 @jax.jit
+@contexts.tracing()
 def _solve(model: Model, data: Data) -> KalmanResult:
     shapes = probe(model, data)
-    data, params = fit_observations(shapes, data), model.params
-    shape, steps = shapes.state.shape, len(data.observations)
-    mean, covariance = _moments(model.initial(params))
-    zeros = jnp.zeros_like(mean)
+    data, params, as_state = fit_observations(shapes, data), model.params, _unflattener(shapes.state)
 
-    def forward(before: _Belief, position: jax.Array) -> Any:
+    def forward(before: Gaussian, position: jax.Array) -> Any:
         y, step = data.at(position)
-        offset, slope, noise = _linear("transition", lambda x: model.transition(params, x, step), shape, zeros)
-        ahead = _predict(before, offset, slope, noise)
-        sensor = _linear("observation", lambda x: model.observation(params, x, step), shape, ahead.mean)
-        after, log_density = _update(ahead, y.ravel(), *sensor)
-        # A variance of NaN would otherwise pass for one of 0.
-        poison = jnp.where(jnp.isnan(noise.sum() + before.spread.covariance().sum()), jnp.nan, 0)
-        poison += jnp.where(jnp.isnan(jnp.where(jnp.isnan(y.ravel()), 0, jnp.diagonal(sensor[2])).sum()), jnp.nan, 0)
-        after, log_density = after._replace(mean=after.mean + poison), log_density + poison
-        return after, (after, (before, ahead, slope, noise), log_density)
+        origin = jnp.zeros(len(before.mean))
+        move = _linear("transition", lambda x: model.transition(params, as_state(x), step), origin)
+        ahead = kalman.predict(before, *move)
+        sensor = _linear("observation", lambda x: model.observation(params, as_state(x), step), ahead.mean[:, 0])
+        y = y.reshape(-1, 1)
+        seen = ~jnp.isnan(y)
+        noise = kalman.noise_of_seen(seen, sensor.noise._replace(mix=jnp.eye(len(y))))
+        after, log_density = kalman.update(ahead, y, seen, sensor.mean, sensor.slope, noise)
+        return after, (after, (before, move.slope, move.noise, ahead), log_density)
 
-    def backward(later: _Belief, row: Any) -> tuple[_Belief, _Belief]:
-        before, ahead, slope, noise = row
-        given = conditioned(before.spread, slope, noise)
-        surprise = (later.mean - ahead.mean) + (later.remainder - ahead.remainder)
-        spread = summed(given.spread, later.spread._replace(mix=given.gain @ later.spread.mix))
-        return before.moved(given.gain @ surprise, spread), later
+    def backward(later: Gaussian, row: Any) -> tuple[Gaussian, Gaussian]:
+        return kalman.smooth(*row, later), later
 
-    def shaped(beliefs: _Belief) -> tuple[jax.Array, jax.Array, jax.Array]:
-        covariances = jax.vmap(Spread.covariance)(beliefs.spread)
+    def moments(laws: Gaussian) -> tuple[Any, Any, jax.Array]:
+        covariances = jax.vmap(Spread.covariance)(laws.spread)
         variances = jnp.diagonal(covariances, axis1=1, axis2=2)
-        return beliefs.mean.reshape(steps, *shape), variances.reshape(steps, *shape), covariances
+        return jax.vmap(as_state)(laws.mean[..., 0]), jax.vmap(as_state)(variances), covariances
 
     with jax.default_matmul_precision("highest"):
-        first = on_each_device(_Belief(mean, zeros, Spread(jnp.eye(mean.size), covariance)), (params, data))
-        last, (filtered, rows, terms) = lax.scan(forward, first, jnp.arange(steps, dtype=jnp.int32))
+        initial = _linear("initial law", lambda _: model.initial(params), jnp.zeros(0))
+        first = on_each_device(kalman.start(initial.mean, initial.noise), (params, data))
+        last, (filtered, rows, terms) = lax.scan(forward, first, jnp.arange(len(data.observations), dtype=jnp.int32))
         _, smoothed = lax.scan(backward, last, rows, reverse=True)
-        return KalmanResult(*shaped(filtered), *shaped(smoothed)[:2], terms.sum())
+        return KalmanResult(*moments(filtered), *moments(smoothed)[:2], terms.sum())
 
 
 def kalman_filter(
@@ -133,12 +133,26 @@ def kalman_filter(
 ) -> KalmanResult:
     """The Kalman filter and Rauch-Tung-Striebel smoother of any model that is linear and Gaussian.
 
-    The matrices are read off the model's own functions; a nonlinear model is refused. Arguments are as in ``run``, and
-    ``jax.grad`` gives the exact score. Covariances may be singular, and coordinates may have any units.
+    The matrices are read off the model's own functions. The state may be any pytree of real arrays, and its laws any
+    combination of ``Normal``, ``MultivariateNormal`` and ``Dirac`` within dicts, tuples and ``Transformed``.
+    Covariances may be singular, and coordinates may have any units. ``jax.grad`` gives the exact score.
+
+    Args:
+        model: A model whose means are linear in the state, and whose noise does not depend on it.
+        observations: With axes (step, ...), and NaN for what is missing.
+        times, inputs, start_time: As in ``run``.
+
+    Returns:
+        The filtered and smoothed moments at each step, and the log-likelihood.
+
+    Raises:
+        ValueError: If the model is not linear, or its noise depends on the state.
+        TypeError: If a law is not normal, or the state holds integers.
 
     >>> import jaxpf
     >>> print(f"{kalman_filter(jaxpf.models.local_level(), jaxpf.data.nile()[1:]).log_likelihood:.2f}")
     -632.55
     """
     model = checked_model(model)
-    return _solve(model, prepare(model, observations, times, inputs, start_time))
+    found = _solve(model, prepare(model, observations, times, inputs, start_time))
+    return found._with(labels=labels_of(observations))

@@ -3,9 +3,10 @@ import numpy as np
 import pytest
 
 import jaxpf
+from jaxpf import distributions as dist
 from jaxpf import models
 from tests.inference.reference import AUTOREGRESSION, THETA, autoregression, condition, series, slope
-from tests.support import kalman
+from tests.support import kalman, key
 
 
 @pytest.mark.slow
@@ -103,3 +104,72 @@ def test_a_variance_of_nan_gives_no_number(name):
     model = jaxpf.models.local_level()
     solved = jax.jit(lambda p: jaxpf.kalman_filter(model.replace(params=p), np.ones(3)))(model.params | {name: np.nan})
     assert np.isnan(solved.log_likelihood) and np.isnan(solved.mean).all()
+
+
+def _pushed(x):
+    """One shock moves both coordinates."""
+    return dist.Transformed(dist.Normal(0.0, 0.3), lambda shock: (x[0] + x[1] + shock / 2, x[1] + shock))
+
+
+PYTREES = {
+    "a dict of laws": (
+        lambda p: {"position": dist.Normal(), "velocity": dist.Normal()},
+        lambda p, x, step: {
+            "position": dist.Dirac(x["position"] + x["velocity"]),
+            "velocity": dist.Normal(x["velocity"], 0.3),
+        },
+        [[0, 0], [0, 0.09]],
+    ),
+    "a transformed tuple": (
+        lambda p: (dist.Normal(), dist.Normal()),
+        lambda p, x, step: _pushed(x),
+        0.09 * np.outer([0.5, 1], [0.5, 1]),
+    ),
+    "nested, with a matrix": (
+        lambda p: {"a": [dist.Normal()], "b": {"c": dist.Normal(np.zeros((1, 1)))}},
+        lambda p, x, step: dist.Transformed(
+            dist.MultivariateNormal(np.zeros(2), tracker()[1]),
+            lambda e: {"a": [x["a"][0] + x["b"]["c"][0, 0] + e[0]], "b": {"c": x["b"]["c"] + e[1]}},
+        ),
+        tracker()[1],
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * ("dict" not in name)) for name in PYTREES]
+)
+def test_the_state_may_be_any_pytree(name):
+    initial, transition, q = PYTREES[name]
+    model = jaxpf.Model(initial, transition, lambda p, x, step: dist.Normal(jax.tree.leaves(x)[0], 1.0))
+    found, states = jaxpf.kalman_filter(model, POSITIONS), jaxpf.simulate(key(0), model, len(POSITIONS))[0]
+    moments = found.mean, found.variance, found.smoothed_mean, found.smoothed_variance
+    log_likelihood, *smoothed = condition(POSITIONS, *tracker(q))
+    for ours, exact in zip(moments, (*kalman(POSITIONS, *tracker(q))[:2], *smoothed), strict=True):
+        assert jax.tree.map(np.shape, ours) == jax.tree.map(np.shape, states)
+        np.testing.assert_allclose(np.stack([np.ravel(leaf) for leaf in jax.tree.leaves(ours)], 1), exact, rtol=1e-3)
+    assert found.log_likelihood == pytest.approx(log_likelihood, rel=1e-5) and found.covariance.shape == (12, 2, 2)
+
+
+@pytest.mark.parametrize(
+    ("transition", "error", "message"),
+    [
+        (lambda x: dist.Transformed(dist.Normal(), lambda e: x * e), ValueError, "constant noise"),
+        (lambda x: dist.Transformed(dist.Normal(), lambda e: x + e**2), ValueError, "not linear"),
+        (lambda x: dist.Transformed(dist.StudentT(3.0), lambda e: x + e), TypeError, "not StudentT"),
+        (lambda x: dist.LogNormal(x, 1.0), TypeError, "not LogNormal"),
+        (lambda x: dist.Dirac(1), TypeError, "holds integers"),
+    ],
+)
+def test_laws_that_only_look_linear_and_normal_are_refused(transition, error, message):
+    model = jaxpf.Model(lambda p: dist.Normal(), lambda p, x, step: transition(x), lambda p, x, step: dist.Normal(x))
+    with pytest.raises(error, match=message):
+        jaxpf.kalman_filter(model, np.zeros(3))
+
+
+def test_the_result_keeps_labels_and_unpacks():
+    pd = pytest.importorskip("pandas")
+    ys = pd.Series(np.ones(3), pd.date_range("2020-01-01", periods=3))
+    found = jaxpf.kalman_filter(models.local_level(), ys)
+    *_, log_likelihood = found
+    assert f"{log_likelihood:.3f}" in str(found) and list(found.to_pandas().index) == list(ys.index)
