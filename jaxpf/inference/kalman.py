@@ -16,6 +16,7 @@ from jaxpf._kernels.kalman import Gaussian
 from jaxpf._kernels.lockstep import on_each_device
 from jaxpf._kernels.noise import Noise, any_noise
 from jaxpf._kernels.spread import Spread
+from jaxpf._runtime.problems import identified
 from jaxpf.core.data import Data
 from jaxpf.core.shapes import fit_observations, probe
 from jaxpf.distributions import Dirac, MultivariateNormal, Normal
@@ -154,5 +155,5 @@ def kalman_filter(
     -632.55
     """
     model = checked_model(model)
-    found = _solve(model, prepare(model, observations, times, inputs, start_time))
-    return found._with(labels=labels_of(observations))
+    data = prepare(model, observations, times, inputs, start_time)
+    return _solve(identified(model, data), data)._with(labels=labels_of(observations))
