@@ -40,11 +40,6 @@ class Belief(NamedTuple):
     """What the mean has below its last digit. If it is small, a tuple of its coordinates."""
 
 
-def state_of(particle: Any) -> Any:
-    """The state of a particle of any filter, or of many."""
-    return particle.state if isinstance(particle, Belief) else particle
-
-
 class LinearPart:
     """The arrays of the state that ``names`` cover. Its methods take and give one particle."""
 
