@@ -11,6 +11,8 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
+
 from benchmarks.peers.environments import ROOT, python_of
 from benchmarks.peers.machine import describe_machine
 from benchmarks.waiting.cases import CASES
@@ -45,12 +47,34 @@ def command_line(source: Path) -> Figures:
     return found
 
 
+def cpu_seconds(source: Path, *arguments: object, **variables: str) -> float:
+    """Of a new process, on all its cores."""
+    before = os.times()
+    python(source, *arguments, **variables)
+    after = os.times()
+    return after.children_user + after.children_system - before.children_user - before.children_system
+
+
+def report(source: Path) -> Figures:
+    """What ``--report`` costs on 373 rows, as a multiple of the same command without it. Each has its own cache."""
+    random, seconds = np.random.default_rng(0), {}
+    flows = 1100 + np.cumsum(random.normal(0, 38, 373)) + random.normal(0, 123, 373)
+    with tempfile.TemporaryDirectory() as folder:
+        np.savetxt(table := Path(folder, "flow.csv"), flows, "%.1f", header="flow", comments="")
+        for name, more in {"plain": [], "report": ["--report", Path(folder, "flow.html")]}.items():
+            command = "-m", "jaxpf", "filter", table, "--model=local_level", *more
+            seconds[name] = [cpu_seconds(source, *command, XDG_CACHE_HOME=f"{folder}/{name}") for _ in range(2)]
+    ratios = zip(("first time", "from its cache"), np.divide(seconds["report"], seconds["plain"]), strict=True)
+    return {f"CPU time of `jaxpf filter --report` over that without, {name}": ratio for name, ratio in ratios}
+
+
+COMMANDS = {"command": command_line, "report": report}
+
+
 def measure(source: Path, case: str) -> Figures:
-    return (
-        command_line(source)
-        if case == "command"
-        else json.loads(python(source, Path(__file__).with_name("cases.py"), case))
-    )
+    if case in COMMANDS:
+        return COMMANDS[case](source)
+    return json.loads(python(source, Path(__file__).with_name("cases.py"), case))
 
 
 def step_of_particles() -> float:
@@ -73,7 +97,7 @@ print(min(times) / 500 * 1e6)
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.waiting", description=__doc__)
     parser.add_argument("--revision", default="9bd56cc", help="the earlier commit; by default that of version 0.1.0")
-    parser.add_argument("--only", nargs="+", choices=[*CASES, "command"], default=[*CASES, "command"])
+    parser.add_argument("--only", nargs="+", choices=[*CASES, *COMMANDS], default=[*CASES, *COMMANDS])
     options = parser.parse_args()
     print(describe_machine(), f"\n\n| Measure | Now | {options.revision} | Times sooner |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:

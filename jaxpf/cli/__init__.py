@@ -2,6 +2,7 @@
 
 import atexit
 import contextlib
+import functools
 import gc
 import importlib
 import os
@@ -15,14 +16,15 @@ from typing import Any
 import jaxpf
 from jaxpf.cli import arguments, errors, files, interrupt
 from jaxpf.cli.outcome import Outcome
+from jaxpf.cli.spelling import for_command_line
 
 __all__ = ["main"]
 
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
-def _warn(message: Any, *origin: Any, **more: Any) -> None:
-    print(f"jaxpf: warning: {message}", file=sys.stderr)
+def _warn(args: Namespace, message: Any, *origin: Any, **more: Any) -> None:
+    print(f"jaxpf: warning: {for_command_line(str(message), args)}", file=sys.stderr)
 
 
 def _execute(args: Namespace) -> Outcome:
@@ -35,8 +37,12 @@ def _execute(args: Namespace) -> Outcome:
     precision = jax.enable_x64(True) if args.float64 else contextlib.nullcontext()
     # Whatever a user's model prints must not spoil --json.
     with precision, warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
-        warnings.showwarning = _warn
-        return importlib.import_module(f"jaxpf.cli.{args.command}").command(args)
+        warnings.showwarning = functools.partial(_warn, args)
+        if errors.filter_specs(args):
+            importlib.import_module("jaxpf.cli.filters").load_filters(args)
+        outcome = importlib.import_module(f"jaxpf.cli.{args.command}").command(args)
+    gives_no_advice = args.command == "simulate"  # and what it prints is data
+    return outcome if gives_no_advice else outcome.reworded(functools.partial(for_command_line, args=args))
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -45,7 +51,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = arguments.parse(sys.argv[1:] if argv is None else list(argv))
     except SystemExit as stop:
         return int(stop.code or 0)
-    resume = " The same command goes on from what was stored." if getattr(args, "store", None) else ""
+    stores = getattr(args, "store", None) or getattr(args, "checkpoint", None)
+    resume = " The same command goes on from what was stored." if stores else ""
     interrupted = f"jaxpf: interrupted.{resume}"
     if argv is None:  # imports and tracing make a million objects that stay, and each collection would visit them all
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)

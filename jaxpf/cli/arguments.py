@@ -38,7 +38,7 @@ _PARAMETERS = """parameters and settings:
 _SETTINGS = """\
   So is each setting of the controller: --maximum 4096, --accuracy 4, --window 50, and
   --no-retries, which keeps auto's likelihood unbiased. Where a name is taken twice, write
-  --params.NAME or --control.NAME.
+  --params.NAME or --control.NAME. The fields of a --filter are options too, or --filter.NAME.
 """
 _OF_ESTIMATE = """\
   Without --particles, independent filters run until they agree. --tolerance 0.2 bounds the
@@ -72,14 +72,16 @@ def _condition(text: str) -> tuple[str, str]:
 
 
 def _check_series(args: argparse.Namespace, parser: argparse.ArgumentParser) -> None:
-    """Refuse --where and --group where they cannot apply."""
+    """Refuse --where, --group and --coordinates where they cannot apply."""
     if len(dict(args.where or ())) < len(set(args.where or ())):
         parser.error("--where gives a column two values. Keep one, or filter every series with --group")
     if args.group and args.command in ("sweep", "simulate"):
         parser.error(f"{args.command} takes one series, and no --group. Pick one with --where NAME=VALUE")
-    for_one = {"filter": {"--out", "--report", "--plot", "--quantiles"}, "fit": {"--report", "--plot"}}
+    for_one = {"filter": {"--report", "--plot", "--quantiles"}, "fit": {"--report", "--plot"}}
     if args.group and (flags := sorted(args.used & for_one.get(args.command, {"--paths"}))):
         parser.error(f"{flags[0]} is for one series. Pick one with --where NAME=VALUE in place of --group")
+    if "--coordinates" in args.used and not args.used & {"--report", "--plot"}:
+        parser.error("--coordinates chooses what is drawn. Add --report or --plot")
     if "--own" in args.used and not args.group:
         parser.error("--own gives each series its own parameter. Tell the series apart with --group NAME")
 
@@ -131,6 +133,7 @@ def _filter_options(add: Any, command: str) -> None:
         help="systematic (default), stratified, multinomial or residual",
     )
     add("--ess-threshold", type=float, default=1.0, metavar="F", help="resample only below this fraction (default: 1)")
+    add("--filter", metavar="NAME", help="the method: FILE.py:NAME, or one of jaxpf.filters, such as laplace+quasi")
     add("--proposal", choices=("laplace",), help="guide the particles by each observation")
     add("--lookahead", choices=("laplace",), help="resample by it too, if it is linear and Gaussian")
     add("--quasi", action="store_true", help="use sequential quasi-Monte Carlo")
@@ -145,7 +148,9 @@ def _filter_options(add: Any, command: str) -> None:
 def _own_options(add: Any, command: str) -> None:
     many: dict[str, Any] = {"nargs": "+", "action": "extend"}
     if command == "filter":
-        add("--quantiles", type=float, **many, metavar="Q", help="levels to keep (default for pictures: 0.05 0.95)")
+        add("--quantiles", type=float, **many, metavar="Q", help="levels to keep, and to draw as a band")
+    if command in ("filter", "fit"):
+        add("--coordinates", **many, metavar="NAME", help="the parts of the state and the columns to draw (default: 6)")
     if command in _INFERRING:
         add("--own", **many, default=[], metavar="NAME", help="with --group: let each series have its own")
     if command == "profile":
@@ -164,13 +169,25 @@ def _own_options(add: Any, command: str) -> None:
         add("--positive", **many, default=[], metavar="NAME", help="keep these above 0")
         add("--bounds", **many, default=[], metavar="NAME=LOW,HIGH", help="keep this in a range; one end may be empty")
         add("--starts", type=int, default=1, metavar="N", help="the number of starting points (default: 1)")
-        add("--iterations", type=int, default=1000, metavar="N", help="the most to take (default: 1000)")
+        add("--iterations", type=int, default=2000, metavar="N", help="the most to take (default: 2000)")
+        add("--box", **many, default=[], metavar="NAME=LOW,HIGH", help="draw the starts from this range")
+        add("--walk", **many, default=[], metavar="NAME=SD", help="IF2's random walk in each step (default: measured)")
+        add("--cooling", type=float, metavar="F", help="the share of that walk left after 50 passes (default: 0.25)")
+        add("--passes", type=int, metavar="N", help="IF2's passes through the data (default: 60)")
+        add("--checkpoint", type=_path, metavar="FILE.nc", help="keep the search here, and go on from it if it exists")
     if command in ("sweep", "simulate"):
         add("--steps", type=int, metavar="N", help="the number of steps to simulate, in place of a table")
     if command == "sweep":
         add("--runs", type=int, default=100, metavar="N", help="in each cell (default: 100)")
-        add("--grid", **many, default=[], metavar="NAME=A,B", help="values of particles, a parameter or a setting")
+        add(
+            "--grid",
+            **many,
+            default=[],
+            metavar="NAME=A,B",
+            help="values of particles, filter, a parameter or a setting",
+        )
         add("--keep", **many, default=[], metavar="FIELD", help="fields to keep for each step, such as mean or ess")
+        add("--against", choices=("seconds", "cost"), help="draw --plot against warm time or particle-steps")
         add("--store", type=_path, metavar="FOLDER", help="keep finished batches here, and resume from them")
 
 
@@ -254,6 +271,7 @@ def parse(words: list[str]) -> argparse.Namespace:
     used = flags.intersection(word.partition("=")[0] for word in rest)
     if {"--time", "--no-time"} <= used:
         chosen.error("--time and --no-time contradict each other")
-    args = chosen.parse_args(rest, argparse.Namespace(command=words[0], settings=settings, flags=flags, used=used))
+    found = argparse.Namespace(command=words[0], settings=settings, flags=flags, used=used, filters={}, of_filters=[])
+    args = chosen.parse_args(rest, found)
     _check_series(args, chosen)
     return args

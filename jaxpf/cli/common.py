@@ -14,7 +14,7 @@ from jaxpf import atomic
 from jaxpf.cli import files
 from jaxpf.cli.loading import parameters
 from jaxpf.core.data import Data
-from jaxpf.core.shapes import probe
+from jaxpf.core.shapes import Shapes, probe
 from jaxpf.inference.arguments import checked_model
 from jaxpf.inference.values import as_arrays
 from jaxpf.io.tables import Table, read_table
@@ -50,7 +50,10 @@ def table_of(args: Namespace) -> Any:
     inputs = args.inputs[0] if args.inputs and len(args.inputs) == 1 else args.inputs
     options = {name: getattr(args, name) for name in _TABLE_OPTIONS}
     columns = args.columns or _simulated_columns(args.data)
-    return read_table(args.data, columns=columns, inputs=inputs, where=dict(args.where or ()), **options)
+    data = read_table(args.data, columns=columns, inputs=inputs, where=dict(args.where or ()), **options)
+    if args.start_time is not None and (next(iter(data.values())) if args.group else data).times is None:
+        raise ValueError("--start-time needs times, and the table was read without any. Name them with --time.")
+    return data
 
 
 def table_or_steps(args: Namespace) -> Table | None:
@@ -63,20 +66,36 @@ def table_or_steps(args: Namespace) -> Table | None:
     return None if args.data is None else table_of(args)
 
 
+def shapes_of(model: Model, table: Table) -> Shapes:
+    """The forms of the model's state and observation."""
+    return probe(checked_model(model), Data(None, inputs=as_arrays(table.inputs)))
+
+
+def _check_coordinates(model: Model, table: Table, args: Namespace) -> None:
+    """Refuse, before any filtering, a name in --coordinates that nothing has."""
+    if getattr(args, "coordinates", None):
+        from jaxpf.plots import choice, tracks
+
+        names = tracks.state_names(shapes_of(model, table).state, lead=0)
+        choice.check(args.coordinates, [*names, *table.columns])
+
+
 def check_columns(model: Model, table: Table, args: Namespace) -> None:
-    """Refuse a table with another number of columns than the model observes."""
-    size = probe(checked_model(model), Data(None, inputs=as_arrays(table.inputs))).observation.size
+    """Refuse a table with another number of columns than the model observes, and an unknown name to draw."""
+    size = shapes_of(model, table).observation.size
     if size != len(table.columns):
         raise ValueError(
             f"the model observes {size} value{'s' * (size != 1)} a step, but the table gives {len(table.columns)} "
             f"({', '.join(map(repr, table.columns))}). Choose with --columns, or change the model."
         )
+    _check_coordinates(model, table, args)
 
 
 def filter_options(args: Namespace) -> dict[str, Any]:
     """The options that ``run``, ``fit`` and ``sweep`` share."""
     names = "resampling", "ess_threshold", "start_time", "proposal", "lookahead", "quasi"
     options = {name: getattr(args, name) for name in names}
+    options |= {"filter": args.filters[args.filter]} if args.filter else {}
     return options | {"marginalise": args.marginalise == [] or args.marginalise}
 
 

@@ -6,6 +6,7 @@ import traceback
 from argparse import Namespace
 
 from jaxpf.cli.settings import literal
+from jaxpf.cli.spelling import for_command_line
 
 FAILED, BAD_INPUT, UNSOUND, INTERRUPTED = 1, 2, 3, 130
 _LARGEST_COUNT = 2**31 - 1
@@ -13,7 +14,7 @@ _LARGEST_COUNT = 2**31 - 1
 
 def check_counts(args: Namespace) -> None:
     """Refuse a count that the compiled programs' 32-bit integers cannot hold."""
-    for option in ("steps", "runs", "starts", "iterations", "draws", "warmup", "chains"):
+    for option in ("steps", "runs", "starts", "iterations", "draws", "warmup", "chains", "passes"):
         count = getattr(args, option, None)
         if count is not None and count > _LARGEST_COUNT:
             raise ValueError(f"--{option} can be at most {_LARGEST_COUNT:,}, not {count:,}. Lower it.")
@@ -25,10 +26,29 @@ def source_of(spec: str) -> tuple[pathlib.Path, str] | None:
     return (pathlib.Path(path).expanduser(), name) if path else None
 
 
+def filter_specs(args: Namespace) -> list[str]:
+    """The filters that --filter and --grid name."""
+    axes = [axis.removeprefix("filter=") for axis in getattr(args, "grid", []) if axis.startswith("filter=")]
+    specs = [getattr(args, "filter", None), *(value.strip() for axis in axes for value in axis.split(","))]
+    return [spec for spec in specs if spec]
+
+
+def parts_of(spec: str) -> list[str]:
+    """The filters in "laplace+mine.py:Moved". A plus sign in the path of a file that exists is part of the path."""
+    source = source_of(spec)
+    return [spec] if source and source[0].is_file() and "+" not in source[1] else spec.split("+")
+
+
 def users_files(args: Namespace) -> list[pathlib.Path]:
     """The Python files that the command line names."""
     specs = [args.model, getattr(args, "particles", None) or ""]
-    specs += [value for axis in getattr(args, "grid", []) for value in axis.removeprefix("particles=").split(",")]
+    specs += [
+        value
+        for axis in getattr(args, "grid", [])
+        if not axis.startswith("filter=")
+        for value in axis.removeprefix("particles=").split(",")
+    ]
+    specs += [part for spec in filter_specs(args) for part in parts_of(spec)]
     return [source[0] for spec in specs if (source := source_of(spec))]
 
 
@@ -76,8 +96,11 @@ def explain(error: BaseException, args: Namespace) -> tuple[str, int]:
     """A message and an exit code."""
     if place := _place(error, args):
         return _in_users_code(error, place, args), BAD_INPUT
-    if hasattr(error, "for_command_line"):
-        return error.for_command_line(), BAD_INPUT
+    message, code = _in_library(error, args)
+    return for_command_line(message, args), code
+
+
+def _in_library(error: BaseException, args: Namespace) -> tuple[str, int]:
     if isinstance(error, OSError):
         return f"{error.filename}: {error.strerror}." if error.filename else str(error), FAILED
     if option := _overflowed_setting(error, args):

@@ -2,15 +2,17 @@
 
 import functools
 from argparse import Namespace
+from typing import Any
 
 import numpy as np
 
 import jaxpf
-from jaxpf.cli import common, loading, starting
+from jaxpf.cli import bands, common, loading, starting
 from jaxpf.cli.groups import filter_groups
 from jaxpf.cli.method import accuracy_values, load_method
 from jaxpf.cli.outcome import Outcome, aligned
 from jaxpf.cli.settings import Settings
+from jaxpf.cli.spelling import for_command_line
 from jaxpf.io.summary import run_facts
 
 
@@ -24,9 +26,12 @@ def draw(
     """Write the report and the picture of a run, if they were asked for."""
     if args.report:
         title = f"{args.data.name}, {'filtered' if fitted is None else 'fitted'}"
-        jaxpf.plots.report(args.report, result, table, title=title, details=details, fitted=fitted)
+        about: dict[str, Any] = {"title": title, "details": details, "fitted": fitted, "coordinates": args.coordinates}
+        jaxpf.plots.report(args.report, result, table, **about, reword=functools.partial(for_command_line, args=args))
     if args.plot:
-        common.save_picture(args.plot, functools.partial(jaxpf.plots.overview, result, table))
+        common.save_picture(
+            args.plot, functools.partial(jaxpf.plots.overview, result, table, coordinates=args.coordinates)
+        )
 
 
 def command(args: Namespace) -> Outcome:
@@ -39,16 +44,16 @@ def command(args: Namespace) -> Outcome:
         return filter_groups(args, key, model, method)
     table = common.table_of(args)
     common.check_columns(model, table, args)
-    levels = args.quantiles or (common.BAND if args.report or args.plot else ())
-    result = method.filter(args, key, model, table, quantiles=levels)
+    result = method.filter(args, key, model, table, quantiles=bands.levels(args, method, model, table))
 
     name, verdict, counts = method.name, result.verdict, np.asarray(result.num_particles)
     about = {"data": common.describe_table(table, args), "model": f"{args.model}: {common.describe_parameters(model)}"}
+    about |= {"filter": args.filter} if args.filter else {}
     defaults = starting.foreign_defaults(args, model, table)
     about |= starting.defaults_note(args, defaults)
     if args.out:
         jaxpf.save_result(args.out, result)
-    draw(args, result, table, about | {"controller": name, "seed": str(args.seed)})
+    draw(args, bands.with_band(args, model, table, result), table, about | {"controller": name, "seed": str(args.seed)})
 
     facts = about | run_facts(result) | {"verdict": str(verdict)} | common.written(args)
     facts["particles"] += f" ({name})"
@@ -63,7 +68,7 @@ def command(args: Namespace) -> Outcome:
         "seed": args.seed,
         "log_likelihood": result.log_likelihood,
         **accuracy_values(result),
-        "biased": result.retries,
+        "biased": result.retries or result.biased,
         "num_particles": {"minimum": counts.min(), "mean": counts.mean(), "maximum": counts.max()},
         "cost": result.cost,
         "failed_at": result.failed_at,

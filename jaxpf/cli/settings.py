@@ -1,4 +1,4 @@
-"""Options that belong to the model or the controller."""
+"""Options that belong to the model, the controller or the filter."""
 
 import ast
 import difflib
@@ -6,6 +6,8 @@ import warnings
 from argparse import Namespace
 from collections.abc import Iterable
 from typing import Any
+
+_OWNERS = {"params": "the model", "control": "the controller", "filter": "the filter"}
 
 
 def literal(text: str) -> Any:
@@ -27,11 +29,12 @@ def flag(name: str) -> str:
 
 
 class Settings:
-    """Hands each option to its owner, "params" or "control", and notices those that nothing takes."""
+    """Hands each option to its owner, "params", "control" or "filter", and notices those that nothing takes."""
 
     def __init__(self, args: Namespace) -> None:
         self.args, self.given = args, {spelled(name): literal(text) for name, text in args.settings.items()}
         self.offered: dict[str, dict[str, None]] = {"params": {}, "control": {}}
+        self.offered["filter"] = dict.fromkeys(args.of_filters)
 
     def take(self, owner: str, names: Iterable[str]) -> dict[str, Any]:
         """The values that were given for any of ``names``."""
@@ -45,24 +48,26 @@ class Settings:
 
     def check(self) -> None:
         """Refuse an option with no owner, or with two."""
-        params, control = self.offered.values()
-        known = {*params, *control, *(f"{owner}.{name}" for owner, names in self.offered.items() for name in names)}
+        known = {key for owner, names in self.offered.items() for name in names for key in (name, f"{owner}.{name}")}
         for name in self.given:
-            if name in params and name in control:
+            if len(owners := [owner for owner, names in self.offered.items() if name in names]) > 1:
+                first, second = owners[:2]
                 raise ValueError(
-                    f"{flag(name)} is in both the model and the controller. Write --params.{name} or --control.{name}."
+                    f"{flag(name)} is in both {_OWNERS[first]} and {_OWNERS[second]}. Write --{first}.{name} or "
+                    f"--{second}.{name}."
                 )
             if name not in known:
                 raise ValueError(self._unknown(flag(name)))
-        for name in params:
-            if flag(name) in self.args.used and f"params.{name}" not in self.given:
-                warnings.warn(
-                    f"{flag(name)} is jaxpf's own option. To set the model's, write --params.{name}.", stacklevel=1
-                )
+        for owner in ("params", "filter"):
+            for name in self.offered[owner]:
+                if flag(name) in self.args.used and f"{owner}.{name}" not in self.given:
+                    remedy = f"To set {_OWNERS[owner]}'s, write --{owner}.{name}."
+                    warnings.warn(f"{flag(name)} is jaxpf's own option. {remedy}", stacklevel=1)
 
     def _unknown(self, option: str) -> str:
-        params, control = ([flag(name) for name in names] for names in self.offered.values())
-        close = difflib.get_close_matches(option, [*self.args.flags, *params, *control], 1, 0.75)
+        params, control, method = ([flag(name) for name in names] for names in self.offered.values())
+        close = difflib.get_close_matches(option, [*self.args.flags, *params, *control, *method], 1, 0.75)
         text = f"there is no option {option}." + (f" Did you mean {close[0]}?" if close else "")
         text += f"\nThe model's parameters: {', '.join(params) or 'none'}."
-        return text + (f"\nThe controller's settings: {', '.join(control)}." if control else "")
+        text += f"\nThe controller's settings: {', '.join(control)}." if control else ""
+        return text + (f"\nThe filter's settings: {', '.join(method)}." if method else "")

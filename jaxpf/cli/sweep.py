@@ -29,8 +29,9 @@ def command(args: Namespace) -> Outcome:
     settings, key, texts = Settings(args), common.key_of(args), _grid(args.grid)
     if args.plot and not texts:
         raise ValueError("--plot draws against the first axis of the grid. Add one, such as --grid particles=64,256.")
-    if "particles" in texts and "--particles" in args.used:
-        raise ValueError("--particles and --grid particles=... both set the count. Leave one out.")
+    for axis, what in {"particles": "count", "filter": "method"}.items():
+        if axis in texts and f"--{axis}" in args.used:
+            raise ValueError(f"--{axis} and --grid {axis}=... both set the {what}. Leave one out.")
     model = loading.load_model(args.model, settings)
     assess = bool({"rank", "pit", "p_value"}.intersection(args.keep))
     choices = {
@@ -40,6 +41,8 @@ def command(args: Namespace) -> Outcome:
     grid: dict[str, Any] = {name: [literal(value) for value in values] for name, values in texts.items()}
     if "particles" in grid:
         grid["particles"] = dict(zip(grid["particles"], choices.values(), strict=True))
+    if "filter" in grid:
+        grid["filter"] = args.filters
     table = common.table_or_steps(args)
     if table is not None:
         common.check_columns(model, table, args)
@@ -51,7 +54,7 @@ def command(args: Namespace) -> Outcome:
         steps=args.steps,
         observations=table,
         grid=grid,
-        keep=args.keep or None,
+        keep=args.keep + ["seconds"] * (args.against == "seconds" and "seconds" not in args.keep) or None,
         out=args.store,
         progress=args.progress,
         **common.filter_options(args),
@@ -72,7 +75,7 @@ def command(args: Namespace) -> Outcome:
     if args.report:
         jaxpf.plots.report(args.report, sweep, title=f"A sweep of {args.model}", details=about | {"seed": args.seed})
     if args.plot:
-        common.save_picture(args.plot, functools.partial(jaxpf.plots.curves, sweep))
+        common.save_picture(args.plot, functools.partial(jaxpf.plots.curves, sweep, x=args.against))
 
     rows, cells = sweep_table(sweep), sweep_cells(sweep)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

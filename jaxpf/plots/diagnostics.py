@@ -6,9 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from scipy import stats
+from scipy import special
 
-from jaxpf.plots import style, tracks
+from jaxpf.plots import choice, style, tracks
+from jaxpf.plots.choice import Coordinates
 from jaxpf.results.result import Result
 
 COVERAGE = 0.95
@@ -24,9 +25,16 @@ def _bars(axes: Axes, centres: np.ndarray, heights: np.ndarray, width: Any, low:
     axes.stairs(high, edges, baseline=low, fill=True, color=style.GREY, alpha=0.35, zorder=0.8)
 
 
+def _binomial_interval(trials: int, chances: np.ndarray) -> list[np.ndarray]:
+    """As ``scipy.stats.binom.interval``, whose module takes longer to import than the report takes to draw."""
+    distinct, places = np.unique(chances.round(12), return_inverse=True)
+    below = special.bdtr(np.arange(trials + 1)[:, None], trials, distinct)
+    return [(below < level).sum(axis=0)[places] for level in ((1 - COVERAGE) / 2, (1 + COVERAGE) / 2)]
+
+
 def _histogram(axes: Axes, values: np.ndarray, edges: np.ndarray) -> None:
     widths = np.diff(edges)
-    low, high = stats.binom.interval(COVERAGE, len(values), widths / widths.sum())
+    low, high = _binomial_interval(len(values), widths / widths.sum())
     _bars(axes, edges[:-1] + widths / 2, np.histogram(values, edges)[0], widths, low, high)
     axes.yaxis.set_major_locator(MaxNLocator(4, integer=True))
 
@@ -36,16 +44,17 @@ def _autocorrelation(axes: Axes, values: np.ndarray) -> None:
     if lags.size and values.std() > 0:
         centred = values - values.mean()
         found = np.array([centred[lag:] @ centred[:-lag] for lag in lags]) / (centred @ centred)
-        limit = stats.norm.ppf((1 + COVERAGE) / 2) / len(values) ** 0.5
+        limit = special.ndtri((1 + COVERAGE) / 2) / len(values) ** 0.5
         _bars(axes, lags, found, 1, -limit, limit)
     axes.use_sticky_edges = False
     axes.xaxis.set_major_locator(MaxNLocator(4, integer=True, steps=[1, 2, 5, 10]))
 
 
-def calibration(result: Result, *, figure: Figure | None = None) -> Figure:
+def calibration(result: Result, *, figure: Figure | None = None, coordinates: Coordinates = None) -> Figure:
     """Histograms of the ranks and PITs, and their autocorrelation, in a row for each observed coordinate.
 
     For a calibrated filter, each bar ends in the grey band with a chance of 95%. Those that do not are red.
+    ``coordinates`` is as in ``estimate``.
     """
     tracks.require_run(result)
     given = {"rank": result.rank, "PIT": result.pit}
@@ -54,9 +63,10 @@ def calibration(result: Result, *, figure: Figure | None = None) -> Figure:
         raise ValueError("The result has no ranks or PITs. Run the filter with a controller, such as control.Fixed.")
     finest = list(found)[-1]
     names = tracks.observed_names(result, len(found[finest]))
-    shown = min(len(names), style.MOST_PANELS)
-    figure = style.canvas(figure, 1.9 * shown + 0.3)
-    for at, row in enumerate(figure.subplots(shown, len(found) + 1, squeeze=False)):
+    choice.check(coordinates, [*names, *tracks.state_names(result.mean)])
+    shown, omitted = choice.choose_columns(names, coordinates)
+    figure = style.canvas(figure, 1.9 * len(shown) + 0.3)
+    for at, row in zip(shown, figure.subplots(len(shown), len(found) + 1, squeeze=False), strict=True):
         seen = {kind: values[at][values[at] >= 0] for kind, values in found.items()}
         for axes, (kind, values) in zip(row, seen.items(), strict=False):
             if kind == "rank":
@@ -71,5 +81,5 @@ def calibration(result: Result, *, figure: Figure | None = None) -> Figure:
         style.dress(row[-1], f"{finest[0].upper()}{finest[1:]} autocorrelation by lag")
         if len(names) > 1:
             row[0].set_ylabel(style.literal(names[at], 20), fontsize=9)
-    style.note_omitted(figure, len(names))
+    style.caption(figure, choice.left_out(omitted))
     return figure

@@ -1,6 +1,6 @@
 """Pictures of simulated paths: a forecast after the data, and the model's own simulations over them."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,32 +13,49 @@ from jaxpf.inference.forecast import forecast as simulate_onward
 from jaxpf.inference.series import prepare
 from jaxpf.inference.values import as_numbers
 from jaxpf.model import Model
-from jaxpf.plots import style, tracks
+from jaxpf.plots import choice, style, tracks
+from jaxpf.plots.choice import Coordinates
 from jaxpf.results.labels import labels_of
 
 _SHARES = (0.9, 0.5)
 
 
-def _draw(paths: Forecast, shown: int, observations: Any, times: Any, title: str, figure: Figure | None) -> Figure:
-    drawn, labels = tracks.columns(paths.observations, lead=2), labels_of(observations)
+class _Times(NamedTuple):
+    """Where the paths and the data are drawn, and the name of that axis."""
+
+    of_paths: np.ndarray
+    of_data: np.ndarray | None
+    name: str = "time"
+
+
+def _draw(
+    paths: Forecast,
+    shown: int,
+    observations: Any,
+    times: _Times,
+    title: str,
+    figure: Figure | None,
+    coordinates: Coordinates,
+) -> Figure:
+    drawn, labels = tracks.columns(paths.observations, lead=2), labels_of(observations) or paths.labels
     size, data = drawn.shape[-1], None
-    if observations is not None:
+    if observations is not None and times.of_data is not None:
         data = tracks.columns(as_numbers("observations", getattr(observations, "observations", observations)))
-        if data.shape != (len(times), size):
-            raise ValueError(f"observations has shape {data.shape}, not {(len(times), size)}. Pass the filtered data.")
-    names = (
-        labels.columns if labels and labels.columns else [f"observation{f'[{at}]' * (size > 1)}" for at in range(size)]
-    )
-    panels = min(size, style.MOST_PANELS)
-    figure = style.canvas(figure, 0.6 + (2.6 if size == 1 else 1.7) * panels)
-    for at, axes in enumerate(figure.subplots(panels, sharex=True, squeeze=False)[:, 0]):
-        _paths(axes, paths.times, drawn[..., at], shown)
+        if data.shape != (expected := (len(times.of_data), size)):
+            raise ValueError(f"observations has shape {data.shape}, not {expected}. Pass the filtered data.")
+    names = [f"observation{f'[{at}]' * (size > 1)}" for at in range(size)]
+    names = list(map(str, labels.columns)) if labels and labels.columns else names
+    choice.check(coordinates, names)
+    chosen, omitted = choice.choose_columns(names, coordinates)
+    figure = style.canvas(figure, 0.6 + (2.6 if size == 1 else 1.7) * len(chosen))
+    for at, axes in zip(chosen, figure.subplots(len(chosen), sharex=True, squeeze=False)[:, 0], strict=True):
+        _paths(axes, times.of_paths, drawn[..., at], shown)
         if data is not None:
-            axes.plot(times, data[:, at], "o", markersize=3, markeredgewidth=0, color=style.INK, label="data")
+            axes.plot(times.of_data, data[:, at], "o", markersize=3, markeredgewidth=0, color=style.INK, label="data")
         style.dress(axes, title.format(style.literal(names[at])))
         style.legend(axes)
-    axes.set_xlabel("time")
-    style.note_omitted(figure, size)
+    style.label_time(axes, times.of_paths, times.name)
+    style.caption(figure, choice.left_out(omitted))
     return figure
 
 
@@ -50,23 +67,55 @@ def _paths(axes: Axes, times: np.ndarray, values: np.ndarray, shown: int) -> Non
     axes.plot(times, values[:shown].T, color=style.BLUE, linewidth=0.5, alpha=0.6, marker="." * (len(times) == 1))
 
 
-def forecast(paths: Forecast, observations: Any = None, *, shown: int = 5, figure: Figure | None = None) -> Figure:
-    """The bands of a forecast and ``shown`` of its paths, after the ``observations`` that it followed."""
+def _times_of(paths: Forecast, observations: Any) -> _Times:
+    """The data's own dates and their continuation if both are known, and else the model's times."""
+    labels = labels_of(observations)
+    future = tracks.drawable(paths.dates)
+    past = tracks.drawable(labels.index if labels else getattr(paths, "past_dates", None))
+    if future and observations is None:
+        return _Times(future[0], None, future[1])
+    if future and past and (future[0].dtype.kind == "M") == (past[0].dtype.kind == "M"):
+        return _Times(future[0], past[0], future[1])
+    if (
+        paths.past_times is None and observations is not None
+    ):  # a stream's, taken to have had the spacing of what follows
+        gap = paths.times[1] - paths.times[0] if len(paths.times) > 1 else 1
+        steps = len(getattr(observations, "observations", observations))
+        return _Times(paths.times, paths.times[0] - gap * np.arange(steps, 0, -1))
+    return _Times(paths.times, paths.past_times)
+
+
+def forecast(
+    paths: Forecast,
+    observations: Any = None,
+    *,
+    shown: int = 5,
+    figure: Figure | None = None,
+    coordinates: Coordinates = None,
+) -> Figure:
+    """The bands of a forecast and ``shown`` of its paths, after the ``observations`` that it followed.
+
+    The axis has the forecast's ``dates``, if it has any. ``coordinates`` names the observed columns to draw; by
+    default the first six.
+    """
     if not isinstance(paths, Forecast):
         raise TypeError(f"paths must come from jaxpf.forecast, not be a {type(paths).__name__}.")
-    past = paths.past_times
-    if past is None and observations is not None:  # a stream's, taken to have had the spacing of what follows
-        gap = paths.times[1] - paths.times[0] if len(paths.times) > 1 else 1
-        past = paths.times[0] - gap * np.arange(len(observations), 0, -1)
-    return _draw(paths, shown, observations, past, "Forecast of {}", figure)
+    return _draw(paths, shown, observations, _times_of(paths, observations), "Forecast of {}", figure, coordinates)
 
 
 def simulations(
-    key: jax.Array, model: Model, observations: Any, *, shown: int = 20, figure: Figure | None = None, **series: Any
+    key: jax.Array,
+    model: Model,
+    observations: Any,
+    *,
+    shown: int = 20,
+    figure: Figure | None = None,
+    coordinates: Coordinates = None,
+    **series: Any,
 ) -> Figure:
     """The data over ``shown`` simulations from the model, and the bands of 1,000. They have not seen the data.
 
-    ``series`` is ``times``, ``inputs`` and ``start_time``, as in ``run``.
+    ``series`` is ``times``, ``inputs`` and ``start_time``, as in ``run``. ``coordinates`` is as in ``forecast``.
     """
     data = prepare(checked_model(model), observations, **series)
     steps, times, start = len(data.observations), None, None
@@ -74,4 +123,6 @@ def simulations(
         start = float(data.time[0]) - float(data.dt[0])
         times = start + np.cumsum(data.dt, dtype=float)
     paths = simulate_onward(key, model, steps=steps, future_times=times, future_inputs=data.inputs, start_time=start)
-    return _draw(paths, shown, observations, paths.times, "Simulations of {}", figure)
+    labels = labels_of(observations)
+    places, name = tracks.drawable(labels.index if labels and "times" not in series else None) or (paths.times, "time")
+    return _draw(paths, shown, observations, _Times(places, places, name), "Simulations of {}", figure, coordinates)

@@ -2,14 +2,16 @@
 
 from typing import Any
 
+import numpy as np
+from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 BLUE, ORANGE, GREEN, RED, INK, GREY = "#1f6fb2", "#d9791c", "#2b8a5e", "#c0362c", "#2a2f36", "#9aa3ad"
 WIDTH = 8.0
 MOST_PANELS = 6
-"""Of a state's or an observation's coordinates, no more than these are drawn."""
+"""Of a state's or an observation's coordinates, no more than these are drawn unless the user names them."""
 
 
 def literal(text: Any, longest: int = 36) -> str:
@@ -52,7 +54,16 @@ def plain_numbers(axis: Any) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
-def note_omitted(figure: Figure, total: int) -> None:
-    """Say so if coordinates were left out."""
-    if total > MOST_PANELS:
-        figure.suptitle(f"The first {MOST_PANELS} of {total} coordinates", fontsize=9, color=INK)
+def caption(figure: Figure, text: str) -> None:
+    """A line of small print above the panels, if there is any text."""
+    if text:
+        figure.suptitle(literal(text, 130), fontsize=9, color=INK)
+
+
+def label_time(axes: Axes, times: np.ndarray, name: str) -> None:
+    """Give the lowest panel its axis of dates or numbers."""
+    if times.dtype.kind == "M":
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(axes.xaxis.get_major_locator()))
+    elif times.dtype.kind in "iu":
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    axes.set_xlabel(literal(name, 80), fontsize=9)

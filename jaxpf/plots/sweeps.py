@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
@@ -35,18 +36,54 @@ def _chosen(sweep: Any, y: str | None, x: str | None) -> tuple[xr.DataArray, str
     return values.transpose(..., x, "run"), x
 
 
+def _means(values: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
+    """The means over the runs, which are the last dimension, and two standard errors."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        runs = values.count("run").values
+        means = np.nansum(values, axis=-1) / runs
+        return means, 2 * np.sqrt(np.nansum((values.values - means[..., None]) ** 2, axis=-1) / (runs - 1) / runs)
+
+
+def _settings(values: xr.DataArray, cell: tuple[int, ...]) -> str:
+    return ", ".join(literal(f"{dim} = {values[dim].values[at]}") for dim, at in zip(values.dims, cell, strict=False))
+
+
+def _against_spending(sweep: xr.Dataset, y: str | None, x: str, figure: Figure | None) -> Figure:
+    """A point for each cell, at the mean of what its runs spent."""
+    values, _ = _chosen(sweep, y, "particles" if "particles" in sweep.dims else None)
+    if "step" in values.dims or not set(sweep[x].dims) <= set(values.dims):
+        raise ValueError(f"To be drawn against each other, {values.name} and {x} must be one number for each run.")
+    means, errors = _means(values)
+    spent, _ = _means(sweep[x].astype(float).broadcast_like(values).where(values.notnull()).transpose(*values.dims))
+    figure = style.canvas(figure, 3.2)
+    axes, handles, names = figure.subplots(), [], []
+    counts = values[values.dims[-2]].values
+    for cell in np.ndindex(means.shape[:-1]):
+        order = np.argsort(spent[cell])
+        places, mean = spent[cell][order], np.where(np.isfinite(means[cell]), means[cell], np.nan)[order]
+        handles += axes.plot(places, mean, "o-" if counts.dtype.kind in "iuf" else "o", markersize=4)
+        axes.errorbar(places, mean, errors[cell][order], fmt="none", capsize=3, color=handles[-1].get_color())
+        for count, point in zip(counts[order], zip(places, mean, strict=True), strict=True):
+            axes.annotate(literal(count), point, (4, 4), textcoords="offset points", fontsize=7, color=style.INK)
+        names.append(_settings(values, cell))
+    if _spans_decades(spent):
+        axes.set_xscale("log")
+    _finish(axes, values, means, handles, names, x)
+    return figure
+
+
 def curves(sweep: xr.Dataset, y: str | None = None, *, x: str | None = None, figure: Figure | None = None) -> Figure:
     """The mean of ``y`` over runs against ``x``, with two standard errors, and a curve for each other setting.
 
     By default ``y`` is "mse" if there is one and else "log_likelihood", and ``x`` is "step" or the grid's first axis.
+    ``x`` may also be what the runs spent, "seconds" or "cost". Each curve then joins the counts of one method.
     """
+    if isinstance(sweep, xr.Dataset) and x in sweep.data_vars:
+        return _against_spending(sweep, y, str(x), figure)
     values, x = _chosen(sweep, y, x)
     if values[x].dtype.kind in "iuf":
         values = values.sortby(x)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        runs = values.count("run").values
-        means = np.nansum(values, axis=-1) / runs
-        errors = 2 * np.sqrt(np.nansum((values.values - means[..., None]) ** 2, axis=-1) / (runs - 1) / runs)
+    means, errors = _means(values)
     ticks, numeric = values[x].values, values[x].dtype.kind in "iuf"
     places = ticks if numeric else np.arange(len(ticks))
     figure = style.canvas(figure, 3.2)
@@ -66,9 +103,7 @@ def curves(sweep: xr.Dataset, y: str | None = None, *, x: str | None = None, fig
         else:
             handles += axes.plot(places + beside, mean, "o-" if numeric else "o", markersize=4)
             axes.errorbar(places + beside, mean, error, fmt="none", capsize=3, color=handles[-1].get_color())
-        names.append(
-            ", ".join(literal(f"{dim} = {values[dim].values[at]}") for dim, at in zip(values.dims, cell, strict=False))
-        )
+        names.append(_settings(values, cell))
     if numeric and x != "step" and _spans_decades(ticks):
         axes.set_xscale("log")
         axes.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
@@ -76,6 +111,12 @@ def curves(sweep: xr.Dataset, y: str | None = None, *, x: str | None = None, fig
         axes.set_xlim(-0.5, len(ticks) - 0.5)
     if len(ticks) <= 12 or not numeric:
         axes.set_xticks(places, [f"{tick:g}" if numeric else literal(tick) for tick in ticks])
+    _finish(axes, values, means, handles, names, x)
+    return figure
+
+
+def _finish(axes: Axes, values: xr.DataArray, means: np.ndarray, handles: list, names: list[str], x: str) -> None:
+    """The scale of y, the legend and the titles."""
     if _spans_decades(means):
         axes.set_yscale("log")
         low, high = axes.get_ylim()
@@ -86,5 +127,4 @@ def curves(sweep: xr.Dataset, y: str | None = None, *, x: str | None = None, fig
     if means.ndim > 1:
         axes.legend(handles[:12], names[:12], frameon=False, fontsize=8.5, loc="upper left", bbox_to_anchor=(1, 1))
     axes.set_xlabel(literal(x), fontsize=9)
-    style.dress(axes, f"{literal(values.name)}: mean of {runs.max():,} runs ± 2 standard errors")
-    return figure
+    style.dress(axes, f"{literal(values.name)}: mean of {int(values.count('run').max()):,} runs ± 2 standard errors")

@@ -1,17 +1,16 @@
 """Pictures over time: the estimate, the data, the count and the tests."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
-from jaxpf.plots import style, tracks
-from jaxpf.plots.style import BLUE, GREEN, GREY, INK, MOST_PANELS, ORANGE, RED, literal
+from jaxpf.plots import choice, style, tracks
+from jaxpf.plots.choice import Coordinates
+from jaxpf.plots.style import BLUE, GREEN, GREY, INK, ORANGE, RED, literal
 from jaxpf.plots.tracks import Track
 from jaxpf.results.result import Result
 
@@ -52,25 +51,33 @@ def _track(track: Track, title: str, truth: np.ndarray | None, axes: Axes, times
     style.legend(axes)
 
 
-def _estimate_panels(result: Result, observations: Any, states: Any, predictions: bool) -> tuple[list[Panel], int]:
-    """The panels, and the larger number of coordinates."""
+def _estimate_panels(
+    result: Result, observations: Any, states: Any, coordinates: Coordinates, predictions: bool
+) -> tuple[list[Panel], list[str]]:
+    """The panels, and the names of the coordinates that have none."""
     hidden, observed = tracks.state_tracks(result), tracks.data_tracks(result, observations)
     truths: Any = [None] * len(hidden) if states is None else tracks.columns(states).T
     if states is not None and truths.shape != (len(hidden), len(result.num_particles)):
         raise ValueError("states must have the form of result.mean. Pass the states that jaxpf.simulate gave.")
+    hidden_names, observed_names = [track.name for track in hidden], [track.name for track in observed]
+    choice.check(coordinates, hidden_names + observed_names)
+    constant = {at for at, track in enumerate(hidden) if np.ptp(np.asarray(track.centre, float)) == 0}
+    of_state = choice.choose(hidden_names, coordinates, dull=constant)
+    of_data = choice.choose_columns(observed_names, coordinates)
+
     panels: list[Panel] = []
-    alone = observed[:MOST_PANELS]
-    for track, truth in zip(hidden[:MOST_PANELS], truths, strict=False):
-        title = f"Filtered {literal(track.name)}"
+    alone = observed = [observed[at] for at in of_data.shown]
+    for at in of_state.shown:
+        track, title = hidden[at], f"Filtered {literal(hidden[at].name)}"
         if followed := next((other for other in alone if tracks.follows(track, other)), None):
             track, title = track._replace(data=followed.data), f"{title}, over {literal(followed.name)}"
             alone = [other for other in alone if other is not followed]
-        panels.append((2.4 if len(hidden) == 1 else 1.6, functools.partial(_track, track, title, truth)))
-    for track in observed[:MOST_PANELS]:
+        panels.append((2.4 if len(hidden) == 1 else 1.6, functools.partial(_track, track, title, truths[at])))
+    for track in observed:
         if any(track is other for other in alone) or (predictions and track.band):
             title = literal(track.name) + (", and its prediction one step ahead" if track.band else "")
             panels.append((1.8, functools.partial(_track, track, title, None)))
-    return panels, max(len(hidden), len(observed))
+    return panels, of_state.omitted + of_data.omitted
 
 
 def _count(result: Result, axes: Axes, times: np.ndarray) -> None:
@@ -101,32 +108,37 @@ def _tests(result: Result, axes: Axes, times: np.ndarray) -> None:
     style.dress(axes, "p-value of each block's test" if every == 1 else f"p-value of one block in {every}")
 
 
-def _stack(result: Result, panels: list[Panel], figure: Figure | None, coordinates: int = 0) -> Figure:
+def _stack(result: Result, panels: list[Panel], figure: Figure | None, omitted: Sequence[str] = ()) -> Figure:
     heights, (times, name) = [height for height, _ in panels], tracks.time_axis(result)
     figure = style.canvas(figure, sum(heights) + 0.5)
     rows = figure.subplots(len(panels), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
     for axes, (_, draw) in zip(rows, panels, strict=True):
         axes.margins(x=0.01)
         draw(axes, times)
-    bottom = rows[-1].xaxis
-    if times.dtype.kind == "M":
-        bottom.set_major_formatter(dates.ConciseDateFormatter(bottom.get_major_locator()))
-    elif times.dtype.kind in "iu":
-        bottom.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-    rows[-1].set_xlabel(literal(name, 80), fontsize=9)
-    style.note_omitted(figure, coordinates)
+    style.label_time(rows[-1], times, name)
+    style.caption(figure, choice.left_out(omitted))
     return figure
 
 
-def estimate(result: Result, observations: Any = None, *, states: Any = None, figure: Figure | None = None) -> Figure:
+def estimate(
+    result: Result,
+    observations: Any = None,
+    *,
+    states: Any = None,
+    figure: Figure | None = None,
+    coordinates: Coordinates = None,
+) -> Figure:
     """The filtered mean and its band, with the data and, from a simulation, the true ``states``.
 
     The band spans the outermost ``quantiles`` of the run, or else two standard deviations. Data are drawn over a state
     that is on their scale. With quantiles, they also get a panel with the band that was predicted for them.
+
+    ``coordinates`` names the parts of the state and the observed columns to draw, in order, such as ``["I", "x[7]"]``.
+    Of a kind that it does not name, six are drawn. The figure says which were left out.
     """
     tracks.require_run(result)
-    panels, coordinates = _estimate_panels(result, observations, states, predictions=True)
-    return _stack(result, panels, figure, coordinates)
+    panels, omitted = _estimate_panels(result, observations, states, coordinates, predictions=True)
+    return _stack(result, panels, figure, omitted)
 
 
 def counts(result: Result, *, figure: Figure | None = None) -> Figure:
@@ -138,8 +150,15 @@ def counts(result: Result, *, figure: Figure | None = None) -> Figure:
     return _stack(result, panels, figure)
 
 
-def overview(result: Result, observations: Any = None, *, states: Any = None, figure: Figure | None = None) -> Figure:
+def overview(
+    result: Result,
+    observations: Any = None,
+    *,
+    states: Any = None,
+    figure: Figure | None = None,
+    coordinates: Coordinates = None,
+) -> Figure:
     """The estimate and the count in one small picture. Arguments are those of ``estimate``."""
     tracks.require_run(result)
-    panels, coordinates = _estimate_panels(result, observations, states, predictions=False)
-    return _stack(result, [*panels, (1.1, functools.partial(_count, result))], figure, coordinates)
+    panels, omitted = _estimate_panels(result, observations, states, coordinates, predictions=False)
+    return _stack(result, [*panels, (1.1, functools.partial(_count, result))], figure, omitted)

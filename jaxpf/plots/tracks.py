@@ -46,16 +46,21 @@ def require_run(result: Any) -> None:
     result._require_one_run("A picture")
 
 
-def time_axis(result: Result) -> tuple[np.ndarray, str]:
-    """The data's own times if they are numbers or dates in order, and else the step numbers."""
-    index = None if result.labels is None else result.labels.index
+def drawable(index: pd.Index | None) -> tuple[np.ndarray, str] | None:
+    """Labels as places along an axis, and its name, if they are numbers or dates in order."""
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
     if index is None or index.dtype.kind not in "iufM" or not index.is_monotonic_increasing:
-        return np.arange(1, len(result.num_particles) + 1), "step"
+        return None
     if isinstance(index, pd.DatetimeIndex):
         index = index.tz_localize(None)
     return index.to_numpy(), "time" if index.name is None else str(index.name)
+
+
+def time_axis(result: Result) -> tuple[np.ndarray, str]:
+    """The data's own times if they can be drawn, and else the step numbers."""
+    own = drawable(None if result.labels is None else result.labels.index)
+    return own or (np.arange(1, len(result.num_particles) + 1), "step")
 
 
 def columns(tree: Any, lead: int = 1) -> np.ndarray:
@@ -64,15 +69,15 @@ def columns(tree: Any, lead: int = 1) -> np.ndarray:
     return np.concatenate([leaf.reshape(*leaf.shape[:lead], -1) for leaf in leaves], axis=-1)
 
 
-def state_names(mean: Any) -> list[str]:
-    """The names of a state's coordinates, given it with time on the first axis."""
+def state_names(mean: Any, lead: int = 1) -> list[str]:
+    """The names of a state's coordinates, given it with ``lead`` axes, such as time, before its own."""
     names = []
     for path, leaf in jax.tree.leaves_with_path(mean):
         unnamed = not path or isinstance(path[0], jax.tree_util.SequenceKey)
         stem = (
             "state" + jax.tree_util.keystr(path) if unnamed else jax.tree_util.keystr(path, simple=True, separator=".")
         )
-        names += [stem + "".join(f"[{at}]" for at in place) for place in np.ndindex(np.shape(leaf)[1:])]
+        names += [stem + "".join(f"[{at}]" for at in place) for place in np.ndindex(np.shape(leaf)[lead:])]
     return names
 
 

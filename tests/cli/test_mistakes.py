@@ -42,7 +42,7 @@ def refused(ran, *words):
         (f"{NILE} --particles schedule", "--counts"),
         (f"{NILE} --particles 100 --maximum 5", "no option --maximum"),
         (f"{NILE} --particles uniformity --low 0.9", "low (0.9) is above high"),
-        (f"{NILE} --particles 1e12", "Lower particles"),
+        (f"{NILE} --particles 1e12", "Lower --particles"),
         (f"{NILE} --retries no", "true or false"),
         (f"{NILE} --columns flow", "'volume'"),
         (f"{NILE} --no-time --time year", "contradict"),

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import jax
+import pandas as pd
 import pytest
 
 import jaxpf
@@ -18,7 +19,8 @@ def long_table(cli):
 
 
 def test_group_filters_each_series_and_adds_up(cli):
-    values = cli("filter long.csv --model local_level --group town --particles 50 --json").json
+    values = cli("filter long.csv --model local_level --group town --particles 50 --json --out out.csv").json
+    assert pd.read_csv("out.csv")["series"].tolist() == ["Old Ash", "Old Ash", "Elm", "Elm"]
     panel, key = jaxpf.read_table("long.csv", group="town"), jax.random.key(0)
     expected = [
         float(jaxpf.run(jax.random.fold_in(key, at), jaxpf.models.local_level(), table, 50).log_likelihood)
@@ -48,7 +50,7 @@ def test_every_command_takes_the_table_options(command):
         *((f"{command} long.csv --group town", "Pick one with --where") for command in ("sweep", "simulate")),
         ("fit long.csv --group town --report fit.html", "--report is for one series"),
         ("fit long.csv --where town=Elm --own level-variance", "Tell the series apart with --group"),
-        ("filter long.csv --group town --out out.csv", "--out is for one series"),
+        ("filter long.csv --group town --plot out.png", "--plot is for one series"),
         ("filter long.csv --where town", "NAME=VALUE"),
         ("filter long.csv --where town=Elm town=Oak", "two values"),
         ("simulate --steps 3 --where town=Elm", "Give the table"),

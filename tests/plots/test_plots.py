@@ -145,7 +145,8 @@ def test_a_sweeps_report(tmp_path):
 )
 def test_the_report_gives_the_verdict(fields, verdict, tmp_path):
     plots.report(tmp_path / "r.html", made_up(**fields))
-    assert f"<h2>{verdict}</h2>" in (tmp_path / "r.html").read_text(encoding="utf-8")
+    page = (tmp_path / "r.html").read_text(encoding="utf-8")
+    assert f"<h2>{verdict}</h2>" in page and "unlikely to help" not in page
 
 
 @pytest.mark.filterwarnings("error")
@@ -173,3 +174,48 @@ def test_users_text_stays_text_and_the_page_needs_nothing(tmp_path):
 def test_refusals(call, words):
     with pytest.raises((ValueError, TypeError), match=words):
         call()
+
+
+def titles(figure):
+    return [axes.get_title("left").removeprefix("Filtered ") for axes in figure.axes]
+
+
+def wandering(*shape):
+    return np.random.default_rng(2).normal(size=(200, *shape))
+
+
+def test_every_part_of_the_state_is_drawn_before_any_is_drawn_twice(tmp_path):
+    mean = {"a": wandering(9), "b": np.ones(200), "x10": wandering(), "x2": wandering(), "z": wandering()}
+    result = made_up(mean=mean, variance=None)
+    figure = plots.estimate(result, figure=Figure())
+    assert titles(figure) == ["a[0]", "a[1]", "a[2]", "x2", "x10", "z"]
+    assert figure.get_suptitle() == "Not drawn: a[3], a[4], a[5], a[6], a[7], a[8], b."
+    plots.report(tmp_path / "r.html", result)
+    assert "a[8], b. Choose with coordinates=." in Page(tmp_path / "r.html").text
+
+
+def test_the_chosen_coordinates_are_drawn_in_the_order_given():
+    mean, states = ({"a": wandering(7) + shift, "z": wandering() - shift} for shift in (0, 1))
+    data = pd.DataFrame(100 + wandering(8), columns=list("stuvwxyq"))
+    result = made_up(data=data, mean=mean, variance=None, pit=np.random.default_rng(3).random((200, 8)), rank=None)
+    figure = plots.estimate(result, data, states=states, coordinates=["z", "a[6]", "q"], figure=Figure())
+    assert titles(figure) == ["z", "a[6]", "q"]
+    np.testing.assert_array_equal(drawn(figure.axes[1])["mean"].get_ydata(), mean["a"][:, 6])
+    np.testing.assert_array_equal(drawn(figure.axes[1])["truth"].get_ydata(), states["a"][:, 6])
+    np.testing.assert_array_equal(drawn(figure.axes[2])["data"].get_ydata(), data["q"])
+    assert len(plots.overview(result, coordinates="a", figure=Figure()).axes) == 7 + 1
+    histogram, _ = plots.calibration(result, coordinates=["z", "q"], figure=Figure()).axes
+    expected, _ = np.histogram(result.pit[:, 7], np.linspace(0, 1, 11))
+    assert [bar.get_height() for bar in histogram.containers[0]] == expected.tolist()
+    with pytest.raises(ValueError, match=r"no coordinate 'Z'.*a\[6\], z, s"):
+        plots.estimate(result, data, coordinates="Z")
+
+
+def test_error_against_time(tmp_path):
+    sweep = made_up_sweep()
+    sweep["seconds"] = sweep["cost"] * sweep["particles"]
+    line = plots.curves(sweep, x="seconds", figure=Figure()).axes[0].lines[0]
+    cells = sweep.isel(rule=0).sortby("particles").mean("run")
+    np.testing.assert_allclose(line.get_xydata(), np.column_stack([cells["seconds"], cells["mse"]]))
+    plots.report(tmp_path / "r.html", sweep)
+    assert "Against time" in Page(tmp_path / "r.html").text

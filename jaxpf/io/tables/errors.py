@@ -2,13 +2,13 @@
 
 import ast
 import re
-import shlex
 from collections.abc import Sequence
 from typing import Any, SupportsIndex
 
 import pandas as pd
 
 from jaxpf import notices
+from jaxpf.io.flags import as_flags
 
 # Fences an option within a message. `quote` escapes it, so text from a file is never mistaken for an option.
 _FENCE = "\x1f"
@@ -23,7 +23,7 @@ class TableError(ValueError):
 
     def for_command_line(self) -> str:
         """The same message with options as flags: `--time-unit days`, `--dayfirst`, `--no-header`."""
-        return _OPTION.sub(lambda found: _flag(found[1], ast.literal_eval(found[2] or "None")), super().__str__())
+        return as_flags(str(self), [name for name, _ in _OPTION.findall(super().__str__())])
 
 
 def warn(message: str) -> None:
@@ -46,18 +46,6 @@ def extend_advice(message: str, given: dict[str, Any]) -> str:
         return option(found[1], old | new if isinstance(new, dict) else old + (new if isinstance(new, list) else [new]))
 
     return _OPTION.sub(extend, message)
-
-
-def _flag(name: str, value: Any) -> str:
-    flag = name.replace("_", "-")
-    if value is None or isinstance(value, bool):
-        return f"--no-{flag}" if value is False else f"--{flag}"
-    if isinstance(value, dict):
-        value = [f"{column}={cell}" for column, cell in value.items()]
-    words = [str(word) for word in (value if isinstance(value, list) else [value])]
-    if any(re.match(r"-.*[^\d.]", word) for word in words):  # Alone, -1e30 would be taken for a flag.
-        return " ".join(f"--{flag}={shlex.quote(word)}" for word in words)
-    return f"--{flag} {shlex.join(words)}"
 
 
 def describe(column: pd.Series, position: SupportsIndex) -> str:
