@@ -14,7 +14,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jaxpf
-from jaxpf.cli import arguments, errors, files, interrupt
+from jaxpf.cli import arguments, errors, files, interrupt, sources
 from jaxpf.cli.outcome import Outcome
 from jaxpf.cli.spelling import for_command_line
 
@@ -38,7 +38,7 @@ def _execute(args: Namespace) -> Outcome:
     # Whatever a user's model prints must not spoil --json.
     with precision, warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
         warnings.showwarning = functools.partial(_warn, args)
-        if errors.filter_specs(args):
+        if sources.filter_specs(args):
             importlib.import_module("jaxpf.cli.filters").load_filters(args)
         outcome = importlib.import_module(f"jaxpf.cli.{args.command}").command(args)
     gives_no_advice = args.command == "simulate"  # and what it prints is data

@@ -6,6 +6,7 @@ import traceback
 from argparse import Namespace
 
 from jaxpf.cli.settings import literal
+from jaxpf.cli.sources import users_files
 from jaxpf.cli.spelling import for_command_line
 
 FAILED, BAD_INPUT, UNSOUND, INTERRUPTED = 1, 2, 3, 130
@@ -18,38 +19,6 @@ def check_counts(args: Namespace) -> None:
         count = getattr(args, option, None)
         if count is not None and count > _LARGEST_COUNT:
             raise ValueError(f"--{option} can be at most {_LARGEST_COUNT:,}, not {count:,}. Lower it.")
-
-
-def source_of(spec: str) -> tuple[pathlib.Path, str] | None:
-    """The file and the name in "file.py:name", where the name may be empty. None for a built-in name."""
-    path, _, name = (spec, "", "") if spec.endswith(".py") else spec.rpartition(":")
-    return (pathlib.Path(path).expanduser(), name) if path else None
-
-
-def filter_specs(args: Namespace) -> list[str]:
-    """The filters that --filter and --grid name."""
-    axes = [axis.removeprefix("filter=") for axis in getattr(args, "grid", []) if axis.startswith("filter=")]
-    specs = [getattr(args, "filter", None), *(value.strip() for axis in axes for value in axis.split(","))]
-    return [spec for spec in specs if spec]
-
-
-def parts_of(spec: str) -> list[str]:
-    """The filters in "laplace+mine.py:Moved". A plus sign in the path of a file that exists is part of the path."""
-    source = source_of(spec)
-    return [spec] if source and source[0].is_file() and "+" not in source[1] else spec.split("+")
-
-
-def users_files(args: Namespace) -> list[pathlib.Path]:
-    """The Python files that the command line names."""
-    specs = [args.model, getattr(args, "particles", None) or ""]
-    specs += [
-        value
-        for axis in getattr(args, "grid", [])
-        if not axis.startswith("filter=")
-        for value in axis.removeprefix("particles=").split(",")
-    ]
-    specs += [part for spec in filter_specs(args) for part in parts_of(spec)]
-    return [source[0] for spec in specs if (source := source_of(spec))]
 
 
 def _place(error: BaseException, args: Namespace) -> traceback.FrameSummary | None:

@@ -4,7 +4,7 @@ import os
 import pathlib
 from argparse import Namespace
 
-from jaxpf.cli.errors import users_files
+from jaxpf.cli.sources import users_files
 
 _ENDINGS = {"out": (".csv", ".nc"), "report": (".html", ".htm"), "plot": (".png", ".svg", ".pdf")}
 

@@ -15,8 +15,8 @@ import numpy as np
 
 from jaxpf import control, models
 from jaxpf.cli.arguments import CONTROLLERS
-from jaxpf.cli.errors import source_of
 from jaxpf.cli.settings import Settings, flag, spelled
+from jaxpf.cli.sources import source_of
 from jaxpf.control import Controller
 from jaxpf.core.filter import Filter
 from jaxpf.model import Model

@@ -8,6 +8,7 @@ import jaxpf
 from jaxpf.cli import common, loading
 from jaxpf.cli.outcome import Outcome, aligned
 from jaxpf.cli.settings import Settings, literal, spelled
+from jaxpf.cli.sources import split_outside_brackets
 from jaxpf.io.summary import sweep_cells, sweep_table
 
 
@@ -15,7 +16,7 @@ def _grid(entries: list[str]) -> dict[str, list[str]]:
     grid: dict[str, list[str]] = {}
     for entry in entries:
         name, _, listed = entry.partition("=")
-        values = [value.strip() for value in listed.split(",")]
+        values = split_outside_brackets(listed, ",")
         if not all(values):
             raise ValueError(f"--grid {entry} must read NAME=A,B,..., such as particles=64,256.")
         if spelled(name) in grid or len(set(values)) < len(values):

@@ -58,7 +58,7 @@ def test_the_first_command(cli):
     code, out, err = cli("filter nile.csv --model local_level --tolerance 0.01 --budget 1e6 --json")
     told = json.loads(out)
     assert (code, err, told["converged"], told["biased"]) == (0, "", False, False) and told["cost"] <= 1e6
-    assert "raise budget" in told["verdict"]["reason"].lower()
+    assert "raise --budget" in told["verdict"]["reason"].lower()
 
 
 @pytest.mark.slow

@@ -60,6 +60,7 @@ def test_a_filter_is_a_name_an_object_a_class_or_a_combination():
     assert type(loaded("--filter laplace-lookahead")) is jaxpf.filters.LaplaceLookahead
     assert loaded("--filter shifted_filter.py:one").shift == 1
     assert loaded("--filter shifted_filter:one --filter.shift 3").shift == 3
+    assert loaded("--filter shifted_filter.py:Shifted(1e+1)+stratified").shift == 10
     both = loaded("--filter laplace+stratified")
     assert isinstance(both, jaxpf.filters.Laplace) and both.resampling == "stratified"
 
@@ -72,6 +73,7 @@ def test_a_filter_is_a_name_an_object_a_class_or_a_combination():
         ("--filter shifted_filter.py:jaxpf", "must be a jaxpf.Filter"),
         ("--filter no_such.package:one", "no file or module no_such.package"),
         ("--filter shifted_filter.py:one --shfit 2", "Did you mean --shift?"),
+        ("--filter 'shifted_filter.py:Shifted(abs(2))'", "must be numbers"),
         ("--coordinates level", "Add --report or --plot"),
         ("--coordinates level --plot p.png", "Give --coordinates some of: state, volume"),
     ],
