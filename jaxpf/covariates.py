@@ -1,8 +1,10 @@
 """Covariates on a grid of their own, which a model can read at any time."""
 
+import functools
 import math
+import weakref
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +13,57 @@ import numpy as np
 from jaxpf import checks
 from jaxpf._kernels.random import real_dtype
 
+listener = jax.make_user_context(default_value=None)
+"""Within ``listener(function)``, what is traced calls ``function(span, time)`` whenever it reads a table. The context
+is part of the key of ``jit``'s cache, so those calls never get into a filter's program."""
 
-def interpolate(times: Any, values: Any) -> Callable[[Any], Any]:
-    """A function of time that joins ``values`` by straight lines, and holds the first and last beyond ``times``.
+_tables: weakref.WeakSet["_Table"] = weakref.WeakSet()
 
-    ``values`` is an array with a row for each time, or a dict or DataFrame of such columns. The function returns one
-    row, or a dict of them. Make it once, outside the model's functions, with ``times`` in the unit of ``step.time``.
+
+class Span(NamedTuple):
+    """The times for which a table has values of its own."""
+
+    first: float
+    last: float
+    overhang: float
+    """How long the last row holds: with ``kind="previous"``, as long as the row before it."""
+
+    def covers(self, earliest: float, latest: float) -> bool:
+        """Whether these times lie within the table, but for rounding."""
+        rounding = 4 * float(np.finfo(real_dtype()).eps) * max(abs(self.first), abs(self.last))
+        return self.first - rounding <= earliest and latest <= self.last + self.overhang + rounding
+
+
+def spans_in_use() -> frozenset[Span]:
+    """Those of all the tables that exist."""
+    return frozenset(table.span for table in list(_tables) if table.span is not None)
+
+
+def interpolate(times: Any, values: Any, kind: Literal["linear", "previous"] = "linear") -> Callable[[Any], Any]:
+    """A covariate as a function of time, for a model to read at ``step.time`` or within ``Substeps``.
+
+    Make it once, outside the model's functions. Beyond the table it holds the first or the last row, and a filter,
+    a simulation or a forecast that reads it there gives a warning.
+
+    Args:
+        times: increasing, with shape (rows,), in the unit of ``step.time`` and from the same origin.
+        values: an array with shape (rows, ...), or a dict or DataFrame of such columns.
+        kind: "linear" joins the rows by straight lines. With "previous", each row holds from its own time until just
+            before the next row's.
+
+    Returns:
+        A function of a time that gives one row, or a dict of them. An array of times gives a row for each.
+
+    Raises:
+        ValueError: if the times do not increase, a value is missing, or the lengths differ.
+        TypeError: if the times are dates.
 
     >>> rain = interpolate([0, 10, 30], {"depth": [0.0, 5.0, 1.0]})
-    >>> print(rain(20.0)["depth"])
-    3.0
+    >>> print(rain(20.0)["depth"], interpolate([0, 10, 30], [0.0, 5.0, 1.0], kind="previous")(20.0))
+    3.0 5.0
     """
+    if not isinstance(kind, str) or kind not in ("linear", "previous"):
+        raise ValueError(f'kind must be "linear" or "previous", not {kind!r}.')
     if hasattr(values, "columns") or hasattr(values, "data_vars"):
         values = {name: values[name] for name in values}
     grid = _checked_grid(times)
@@ -29,18 +71,34 @@ def interpolate(times: Any, values: Any) -> Callable[[Any], Any]:
     columns = [_checked_column(leaf, len(grid)) for leaf in leaves]
     if not columns:
         raise ValueError("values is empty. Pass an array with a row for each time, or a dict of such arrays.")
-    shapes = [column.shape[1:] for column in columns]
-    ends = np.cumsum([math.prod(shape) for shape in shapes])
-    xp: Any = jnp if checks.is_traced(columns) else np
-    table = xp.concatenate([column.reshape(len(grid), -1) for column in columns], axis=1)
+    return _Table(grid, columns, form, kind)
 
-    def at(time: Any) -> Any:
-        time, knots, rows = (jnp.asarray(each, real_dtype()) for each in (time, grid, table))
-        found = jax.vmap(jnp.interp, (None, None, 1), -1)(time, knots, rows)
-        parts = zip(jnp.split(found, ends[:-1], axis=-1), shapes, strict=True)
-        return jax.tree.unflatten(form, [part.reshape(time.shape + shape) for part, shape in parts])
 
-    return at
+class _Table:
+    """What ``interpolate`` returns. All columns lie side by side in one matrix, so that a time is looked up once."""
+
+    def __init__(self, grid: Any, columns: list[Any], form: Any, kind: str) -> None:
+        xp: Any = jnp if checks.is_traced(columns) else np
+        self.rows = xp.concatenate([column.reshape(len(grid), -1) for column in columns], axis=1)
+        self.grid, self.shapes, self.form, self.kind = grid, [column.shape[1:] for column in columns], form, kind
+        self.span = None
+        if not checks.is_traced(grid) and len(grid) > 1:  # one row is a constant
+            overhang = float(grid[-1] - grid[-2]) if kind == "previous" else 0.0
+            self.span = Span(float(grid[0]), float(grid[-1]), overhang)
+        _tables.add(self)
+
+    def __call__(self, time: Any) -> Any:
+        time, knots, rows = (jnp.asarray(each, real_dtype()) for each in (time, self.grid, self.rows))
+        if listener.value is not None and self.span is not None:
+            jax.debug.callback(functools.partial(listener.value, self.span), time)
+        if self.kind == "linear":
+            found = jax.vmap(jnp.interp, (None, None, 1), -1)(time, knots, rows)
+        else:
+            row = jnp.maximum(jnp.searchsorted(knots, time, side="right") - 1, 0)
+            found = jnp.where(jnp.isnan(time)[..., None], jnp.nan, rows[row])
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
+        parts = zip(jnp.split(found, ends[:-1], axis=-1), self.shapes, strict=True)
+        return jax.tree.unflatten(self.form, [part.reshape(time.shape + shape) for part, shape in parts])
 
 
 def _numbers(name: str, given: Any) -> Any:

@@ -26,7 +26,7 @@ def remark_on_labels(model: Model, data: Data, observations: Any, times: Any, in
     indexes = []
     for name, value in given:
         _remark_on_axes(name, value)
-        if (labels := labels_of(value)) is not None and not _is_default(labels.index):
+        if (labels := labels_of(value)) is not None and not is_default(labels.index):
             indexes.append((name, labels.index))
     if not indexes:
         return
@@ -42,7 +42,7 @@ def remark_on_labels(model: Model, data: Data, observations: Any, times: Any, in
         _remark_on_spacing(first_name, first, model, data)
 
 
-def _is_default(index: Any) -> bool:
+def is_default(index: Any) -> bool:
     return type(index).__name__ == "RangeIndex" and (index.start, index.step, index.name) == (0, 1, None)
 
 
@@ -109,7 +109,7 @@ def _remark_on_spacing(name: str, index: Any, model: Model, data: Data) -> None:
             f"filtered in the order given, so sort them first, as with sort_index(). {_AS_THEY_STAND}"
         )
     elif np.ptp(gaps) > 0.02 * gaps.min() and not _follows_the_calendar(index, gaps):
-        reads = _read_of_step(model, data)
+        reads = read_of_step(model, data)
         if reads or not _are_trading_days(index):  # which are even, to a model with no clock
             odd = np.argmax(np.abs(gaps - np.median(gaps)))
             remedy = (
@@ -127,12 +127,12 @@ def remark_on_times(model: Model, data: Data, start_time: Any) -> None:
         return
     gap = float(np.median(data.dt[1:]))
     rounding = np.abs(np.diff(data.time.astype(float)) - data.dt[1:]).max()
-    if gap > 0 and rounding > gap / 20 and "time" in _read_of_step(model, data):
+    if gap > 0 and rounding > gap / 20 and "time" in read_of_step(model, data):
         notices.warn(
             f"The model reads step.time, which in {data.time.dtype} is off by up to {rounding:.2g} at these times. "
             "Subtract the first time from all of them, or turn on jax_enable_x64."
         )
-    if start_time is None and gap > 0 and not 0.1 < gap < 10 and "dt" in _read_of_step(model, data):
+    if start_time is None and gap > 0 and not 0.1 < gap < 10 and "dt" in read_of_step(model, data):
         notices.warn(
             f"The first step.dt is 1, while the others are about {gap:.3g}. Pass start_time, the time of the initial "
             "state, to set it."
@@ -140,7 +140,7 @@ def remark_on_times(model: Model, data: Data, start_time: Any) -> None:
 
 
 @contexts.tracing()
-def _read_of_step(model: Model, data: Data) -> set[str]:
+def read_of_step(model: Model, data: Data) -> set[str]:
     """Which of "time" and "dt" the model depends on."""
     shapes = probe(model, data)
 

@@ -7,6 +7,7 @@ import numpy as np
 from jaxpf import checks
 from jaxpf.core.data import Data
 from jaxpf.core.shapes import probe
+from jaxpf.inference.covariate_checks import remark_on_covariates
 from jaxpf.inference.label_checks import remark_on_labels, remark_on_times
 from jaxpf.inference.times import checked_times
 from jaxpf.inference.values import checked_inputs, checked_observations
@@ -18,19 +19,25 @@ def prepare(model: Model, observations: Any, times: Any = None, inputs: Any = No
     """Check a user's data, and warn of what ``model`` would misread. A ``Table`` brings its own times and inputs."""
     if isinstance(observations, Panel):
         raise TypeError(
-            "This takes one series, as in panel[name]. A Panel goes to run, estimate, log_likelihood, smooth or fit."
+            "This takes one series, as in panel[name]. A Panel goes to run, estimate, log_likelihood, smooth, forecast "
+            "or fit."
         )
-    values = observations
-    if hasattr(observations, "input_names"):
-        values = observations.observations
-        times = observations.times if times is None else times
-        inputs = observations.inputs if inputs is None else inputs
+    values, times, inputs = parts_of(observations, times, inputs)
     values = checked_observations(values)
     data = Data(values, *checked_times(times, start_time, len(values)), checked_inputs(inputs, len(values)))
     remark_on_labels(model, data, observations, times, inputs)
     remark_on_times(model, data, start_time)
+    remark_on_covariates(model, data, len(values))
     check_partly_missing(model, data)
     return data
+
+
+def parts_of(observations: Any, times: Any, inputs: Any) -> tuple[Any, Any, Any]:
+    """The observed values, the times and the inputs. Those that are None are taken from a ``Table``."""
+    if not hasattr(observations, "input_names"):
+        return observations, times, inputs
+    own_times, own_inputs = observations.times, observations.inputs
+    return observations.observations, own_times if times is None else times, own_inputs if inputs is None else inputs
 
 
 def prepare_steps(model: Model, steps: Any, times: Any = None, inputs: Any = None, start_time: Any = None) -> Data:
@@ -38,6 +45,7 @@ def prepare_steps(model: Model, steps: Any, times: Any = None, inputs: Any = Non
     data = Data(None, *checked_times(times, start_time, steps), checked_inputs(inputs, steps))
     remark_on_labels(model, data, None, times, inputs)
     remark_on_times(model, data, start_time)
+    remark_on_covariates(model, data, steps)
     return data
 
 
