@@ -1,10 +1,13 @@
 """Checks of plain arguments. A traced value cannot be looked at, and passes."""
 
+import math
 import numbers
 from typing import Any
 
 import jax
 import numpy as np
+
+from jaxpf.machine import memory_limit
 
 
 def is_traced(tree: Any) -> bool:
@@ -33,6 +36,20 @@ def step_count(steps: Any) -> int:
     if steps >= 2**31:
         raise ValueError(f"steps can be at most {2**31 - 1:,}, not {steps:,}. Lower it, or split the series.")
     return steps
+
+
+def fits_in_memory(what: str, needed: float, remedy: str) -> None:
+    """Refuse at once a job that needs more bytes than there are, which would otherwise grind on and be killed."""
+    if needed > (limit := memory_limit()):
+        raise ValueError(
+            f"{what} would need about {needed / 2**30:,.1f} GiB of memory, and there are {limit / 2**30:,.1f} GiB. "
+            f"{remedy}"
+        )
+
+
+def size_in_bytes(tree: Any) -> int:
+    """Of all the arrays of a pytree, or of those that its shapes stand for."""
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
 def within(name: str, value: Any, low: float, high: float) -> None:

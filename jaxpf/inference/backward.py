@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxpf._kernels.lockstep import largest_in_batch
@@ -25,8 +26,11 @@ def _choose(log_weights: jax.Array, uniform: jax.Array) -> jax.Array:
 
 def sample_backward(
     spec: FilterSpec, key: jax.Array, data: Data, history: History, counts: jax.Array, paths: int
-) -> Any:
-    """States with axes (path, step, ...). Each step runs at the smallest capacity that holds its count."""
+) -> tuple[Any, jax.Array]:
+    """States with axes (path, step, ...), and their particles' slots with axes (path, step).
+
+    Each step runs at the smallest capacity that holds its count.
+    """
     model, capacities, steps = spec.model, spec.options.capacities, len(counts)
     uniforms = jax.random.uniform(key, (steps, paths))
 
@@ -57,4 +61,18 @@ def sample_backward(
 
     last = jax.vmap(_choose, (None, 0))(history.log_weights[-1], uniforms[-1])
     _, earlier = lax.scan(back, last, jnp.arange(steps - 1, dtype=jnp.int32), reverse=True)
-    return states_at(jnp.arange(steps), jnp.concatenate([earlier, last[None]]).T)
+    slots = jnp.concatenate([earlier, last[None]]).T
+    return states_at(jnp.arange(steps), slots), slots
+
+
+def effective_particles(slots: np.ndarray) -> np.ndarray:
+    """For each step, the effective number of particles under the smoothing weights w, which is 1 / sum(w²).
+
+    Given the filter the paths are independent, so two of them share a particle with the chance sum(w²). The share of
+    all pairs that do estimates it. Where none does, the number is infinite.
+    """
+    ordered, places = np.sort(slots, axis=0), np.arange(len(slots))[:, None]
+    starts_a_group = np.concatenate([np.ones_like(ordered[:1], bool), ordered[1:] != ordered[:-1]])
+    sharing = (places - np.maximum.accumulate(places * starts_a_group, axis=0)).sum(axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return len(slots) * (len(slots) - 1) / 2 / sharing

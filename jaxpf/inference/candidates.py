@@ -15,6 +15,8 @@ from jaxpf.core.data import Data
 from jaxpf.core.spec import FilterSpec
 from jaxpf.core.state import RunState, advance, start
 from jaxpf.inference.arguments import shapes_and_data
+from jaxpf.inference.causes import with_cause
+from jaxpf.inference.doubts import filter_doubt, pass_on, watched
 from jaxpf.inference.likelihood import lean_filter
 from jaxpf.model import Model
 from jaxpf.results.assembly import assemble
@@ -23,6 +25,7 @@ from jaxpf.results.labels import labels_of
 from jaxpf.results.result import Result, warn_of_problems
 
 _NO_GRADIENT = "compare_models has no gradient. Differentiate jaxpf.log_likelihood of each model."
+_MOST_ERROR = 0.05  # in probability: two such errors are 0.1, which changes how the evidence reads
 
 
 @jax.jit
@@ -78,6 +81,9 @@ def compare_models(
     Before each step the ``particles`` are shared out in proportion to those probabilities, after Martino, Read, Elvira
     and Louzada (2017). Each model's likelihood is unbiased. It works under ``jit`` and ``vmap``.
 
+    Outside those, there is a ``FilterWarning`` if a model's filter shows signs of too few particles, or if the Monte
+    Carlo error of the last probabilities is above 0.05.
+
     Args:
         key, observations: as in ``run``.
         models: the candidates, by name. Their states may differ.
@@ -87,9 +93,15 @@ def compare_models(
         minimum: the fewest particles of any model; by default a tenth of an equal share.
         options: as in ``log_likelihood``.
 
+    Returns:
+        A ``Comparison``, with each model's ``probability`` and its ``probability_error`` at every step.
+
+    Raises:
+        ValueError: if there are fewer than two models, ``prior`` has other names, or ``minimum`` is too large.
+
     >>> import jaxpf
-    >>> models = {"drifting": jaxpf.models.local_level(), "constant": jaxpf.models.local_level(0.01)}
-    >>> chances = compare_models(jax.random.key(0), models, jaxpf.data.nile(), 2000).probability["drifting"]
+    >>> models = {"drifting": jaxpf.models.local_level(), "jumpy": jaxpf.models.local_level(30000.0)}
+    >>> chances = compare_models(jax.random.key(0), models, jaxpf.data.nile(), 8000).probability["drifting"]
     >>> bool(chances[-1] > 0.99)
     True
     """
@@ -100,13 +112,34 @@ def compare_models(
     checks.ordered("minimum", minimum, "particles over the number of models", particles // len(names))
     checks.within("switch", switch, 0, 1)
     filters = [lean_filter(model, observations, particles, options) for model in models.values()]
-    specs = [spec.with_options(keep=frozenset({"mean", "variance", "ess"})) for spec, _ in filters]
-    settings = _checked_prior(prior, names), jnp.asarray(switch, real_dtype()), np.int32(minimum)
+    specs, data, labels = [watched(spec, "mean") for spec, _ in filters], filters[0][1], labels_of(observations)
+    odds, switch = _checked_prior(prior, names), jnp.asarray(switch, real_dtype())
     with contexts.marks_allowed():
-        chances, results = _share(specs, checks.random_key(key), filters[0][1], *settings)
-    for name, result in zip(names, results, strict=True):
+        chances, found = _share(specs, checks.random_key(key), data, odds, switch, np.int32(minimum))
+    results = {
+        name: with_cause(result, spec.model, data).replace(labels=labels)
+        for name, spec, result in zip(names, specs, found, strict=True)
+    }
+    comparison = Comparison(dict(zip(names, chances.T, strict=True)), results)
+    comparison = comparison._with(labels=labels, prior=dict(zip(names, odds, strict=True)), switch=switch)
+    if checks.is_traced(comparison):
+        return comparison
+    for name, result in results.items():
         with notices.about(f"model {name!r}"):
             warn_of_problems(result)
-    results = [result.replace(labels=labels_of(observations)) for result in results]
-    comparison = Comparison(dict(zip(names, chances.T, strict=True)), dict(zip(names, results, strict=True)))
-    return comparison._with(labels=labels_of(observations))
+    return comparison._with(warning=pass_on("The probabilities", _doubt(comparison, minimum)))
+
+
+def _doubt(comparison: Comparison, minimum: int) -> str:
+    """Why the probabilities may be wrong, or empty.
+
+    A model that seems hopeless counts too: a filter that has lost track makes a good model look so.
+    """
+    if any(result.biased for result in comparison.results.values()):
+        return "this filter's likelihoods are biased, and each model's by another amount. Use an unbiased filter."
+    remedy = f"Raise particles, or minimum above {minimum:,}, or compare each model's jaxpf.estimate."
+    for name, result in comparison.results.items():
+        if reason := filter_doubt(result):
+            return f"for the model {name!r} {reason.partition('. ')[0]}. {remedy}"
+    error = max(errors[-1] for errors in comparison.probability_error.values())
+    return f"their Monte Carlo error at the last step is about {error:.2f}. {remedy}" if error > _MOST_ERROR else ""

@@ -11,6 +11,9 @@ from jaxpf._kernels.alarm import alarm
 from jaxpf._kernels.random import real_dtype
 from jaxpf.inference.values import as_numbers
 
+RECENT_GAPS = 64
+"""A forecast goes on at the median of this many of the latest gaps. A stream has to keep as many."""
+
 _COARSE = (
     "The times are so large that their type, float32 or less, has rounded away the gaps between them. Subtract the "
     "first time from all of them beforehand, or pass them as integers or as a NumPy float64 array outside jit."
@@ -19,6 +22,13 @@ _ROUGH = (
     "The times are so large that their type, float32 or less, holds the gaps between them only to about {:.1g}. "
     "Subtract the first time from all of them beforehand, or pass them as a NumPy float64 array."
 )
+
+
+def usual_gap(gaps: np.ndarray) -> float | None:
+    """The median of the latest gaps, without those between observations at one time. None if that leaves none."""
+    recent = np.asarray(gaps[-RECENT_GAPS:], float)
+    positive = np.sort(recent[recent > 0])
+    return float(positive[(len(positive) - 1) // 2]) if len(positive) else None  # of two, the shorter: one that occurs
 
 
 def _is_short_float(value: Any) -> bool:

@@ -97,15 +97,23 @@ class TupleResult(BaseResult):
     """A result that unpacks as a tuple. Derive from this and then from a ``NamedTuple`` of the fields.
 
     Its labels are no part of the tuple. They belong to the pytree's structure, so they pass through ``jit``,
-    ``vmap`` and ``jax.tree.map``. Any other attribute that ``_with`` sets describes one run, and does not.
+    ``vmap`` and ``jax.tree.map``. Any other attribute that ``_with`` sets describes one run, and does not, unless
+    ``_more_leaves`` names it.
     """
+
+    _more_leaves: ClassVar[tuple[str, ...]] = ()
+    """Attributes beside the tuple's fields that hold arrays, and are children of the pytree."""
 
     def __init_subclass__(cls) -> None:
         def flatten_with_keys(result: Any) -> tuple[list[tuple[Any, Any]], Labels | None]:
-            return list(zip(map(jax.tree_util.GetAttrKey, result._fields), result, strict=True)), result.labels
+            names = (*result._fields, *cls._more_leaves)
+            return [(jax.tree_util.GetAttrKey(name), getattr(result, name)) for name in names], result.labels
 
-        def unflatten(labels: Labels | None, fields: Any) -> Any:
-            return cls(*fields)._with(labels=labels)
+        def unflatten(labels: Labels | None, children: Any) -> Any:
+            size = len(children) - len(cls._more_leaves)
+            return cls(*children[:size])._with(
+                labels=labels, **dict(zip(cls._more_leaves, children[size:], strict=True))
+            )
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten)
 

@@ -39,15 +39,15 @@ class Forecast(TupleResult, _ForecastFields):
         times: each step's ``step.time``, in the model's unit.
         past_times: those of the observations that were filtered, if the forecast was given them.
         circular: the parts of the state that are angles.
+        dates: the data's labels carried on, be they dates, periods or numbers such as years. None if they had none
+            that can be.
+        past_dates: the data's own labels, if there are ``dates``.
         warning: why the filter's belief at the start may be wrong. Empty if there is no sign of that.
     """
 
     warning: str = ""
-
-    @property
-    def dates(self) -> pd.Index | None:
-        """The data's labels carried on, be they dates, periods or numbers. None if they had none that can be."""
-        return None if self.labels is None else self.labels.index
+    dates: pd.Index | None = None
+    past_dates: pd.Index | None = None
 
     def band(self, share: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
         """For each step, the lower and upper edge between which this ``share`` of the observations lie."""

@@ -44,6 +44,7 @@ class Result(BaseResult, Record):
         cost: the particle-steps spent, redone ones included.
         failed_at: the number of the first step that no particle could explain, else -1.
         nan_at: the number of the first step at which the model gave NaN, else -1.
+        nan_cause: why, in words, if that is known.
         likelihood_variance: with ``error_bars``, an estimate of var(Z) / Z² for the likelihood Z.
 
     From ``estimate``, whose ``num_particles``, ``ess`` and ``diversity`` are sums over its filters:
@@ -89,6 +90,7 @@ class Result(BaseResult, Record):
     advice: str | None = static(default=None)
     guides: tuple[str, ...] = static(default=())
     biased: bool = static(default=False)
+    nan_cause: str = static(default="")
 
     def __post_init__(self) -> None:
         if isinstance(self.history, History):
@@ -98,6 +100,10 @@ class Result(BaseResult, Record):
     def method(self) -> dict[str, str]:
         """The options that ``estimate`` added by itself, to be passed on to ``run`` or ``fit``. Most often none."""
         return dict.fromkeys(self.guides, "laplace")
+
+    @property
+    def _health(self) -> Health | None:
+        return _health(self)
 
     def _is_batch(self) -> bool:
         return lacks_axes(self.num_particles, 1) or np.ndim(self.log_likelihood) > 0
@@ -189,11 +195,12 @@ def problems(result: Result) -> list[str]:
     """What went wrong in a run, in words."""
     found = []
     if (step := int(result.nan_at)) > 0:
-        found.append(
-            f"The model gave NaN or infinity at step {step}, and those particles were dropped. Check its parameters, "
-            "and the arguments of its logs, roots and scales. Counts beyond 2³¹ need jax_enable_x64."
+        cause = result.nan_cause or (
+            "Check its parameters, and the arguments of its logs, roots and scales. Counts beyond 2³¹ need "
+            "jax_enable_x64."
         )
-    if (step := int(result.failed_at)) > 0:
+        found.append(f"The model gave NaN or infinity at step {step}, and those particles were dropped. {cause}")
+    if (step := int(result.failed_at)) > 0 and not (result.nan_cause and step == int(result.nan_at)):
         found.append(
             f"No particle could explain the observation at step {step}, so the log-likelihood is -inf and the filter "
             "passed over it. Check that observation, widen the observation noise, or use more particles."

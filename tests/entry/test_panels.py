@@ -1,10 +1,14 @@
+import warnings
+
 import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import jaxpf
 from jaxpf import Panel, models
+from jaxpf import distributions as dist
 from tests.inference.reference import errors_off, slope
 from tests.support import assert_unbiased, kalman, key, keys, linear_data
 
@@ -65,3 +69,36 @@ def test_mistakes_name_the_series():
         jaxpf.run(key(0), model_with(), SERIES["a"], 16)
     with pytest.raises(TypeError, match="takes one series"):
         jaxpf.kalman_filter(models.linear_gaussian(), PANEL)
+
+
+def test_a_smoothed_panel_has_a_table():
+    days = pd.date_range("2024-01-01", periods=7, name="day")
+    panel = Panel({"a": pd.Series(SERIES["a"], days[:5]), "b": pd.Series(SERIES["b"][:5], days[2:])})
+    smoothed = jaxpf.smooth(key(0), models.linear_gaussian(), panel, 256, lag=1)
+    table = smoothed.to_pandas().loc["b"]
+    assert table.index.equals(days[2:]) and "'b': Smoothed states of 5 steps" in repr(smoothed)
+    np.testing.assert_array_equal(table["mean"], smoothed["b"].mean)
+
+
+def test_two_towns_that_start_apart_share_one_clock(tmp_path):
+    days, warmth = pd.date_range("2024-01-01", periods=34, name="day"), 3 * np.sin(np.arange(34) / 4)
+    noise = np.random.default_rng(0).normal(size=(2, 20))
+    towns = {
+        "early": pd.Series(warmth[:20] + noise[0], days[:20]),
+        "late": pd.Series(warmth[14:] + noise[1], days[14:]),
+    }
+    pd.concat(towns, names=["town"]).rename("cases").to_csv(tmp_path / "towns.csv")
+    weather = jaxpf.interpolate(np.arange(34), warmth)
+    model = jaxpf.Model(
+        lambda p: dist.Dirac(0.0), lambda p, x, step: dist.Dirac(weather(step.time)), lambda p, x, step: dist.Normal(x)
+    )
+    with warnings.catch_warnings(action="error"):
+        found = jaxpf.run(key(0), model, jaxpf.read_table(tmp_path / "towns.csv", group="town"), 8)
+        jaxpf.run(key(0), models.linear_gaussian(), Panel(towns), 4096)
+    assert found.log_likelihood == pytest.approx(stats.norm.logpdf(noise).sum(), abs=1e-3)
+
+    for name, town in towns.items():
+        town.rename("cases").to_csv(tmp_path / f"{name}.csv")
+    for apart in ({name: jaxpf.read_table(tmp_path / f"{name}.csv") for name in towns}, towns):
+        with pytest.warns(jaxpf.FilterWarning, match="from 2024-01-01.* for the series 'early', but .* 2024-01-15"):
+            jaxpf.run(key(0), model, Panel(apart), 8)

@@ -1,3 +1,4 @@
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -49,3 +50,13 @@ def test_simulations_lie_over_the_data_with_its_times_and_inputs():
     np.testing.assert_allclose(axes.lines[0].get_xydata(), np.column_stack([TIMES, TIMES + YS]), atol=0.01)
     with pytest.raises(ValueError, match="Pass future_inputs"):
         jaxpf.forecast(key(0), model, TIMES + YS, steps=2, times=TIMES, inputs=YS, particles=16)
+
+
+def test_each_path_sees_its_own_last_observation():
+    model = jaxpf.Model(
+        lambda p: dist.Dirac(0.0),
+        lambda p, x, step: dist.Dirac(jnp.nan_to_num(step.previous)),
+        lambda p, x, step: dist.Normal(x, 1.0),
+    )
+    ahead = jaxpf.forecast(key(0), model, [1.0, 2.5], steps=3, paths=8, particles=256)
+    np.testing.assert_array_equal(ahead.states, np.column_stack([np.full(8, 2.5), ahead.observations[:, :2]]))

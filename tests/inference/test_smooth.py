@@ -59,3 +59,14 @@ def test_bad_input():
         jaxpf.smooth(key(0), AUTOREGRESSION, YS, 16, lag=1, paths=2)
     with pytest.raises(ValueError, match="lag must be at least 0"):
         jaxpf.smooth(key(0), AUTOREGRESSION, YS, 16, lag=-1)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxpf.FilterWarning")
+def test_fixed_lag_merges_the_repeats_that_run_merges():
+    sharp, auto = AUTOREGRESSION.replace(params=np.array([0.8, 0.7, 0.02])), control.Auto(maximum=256)
+    result = jaxpf.run(key(0), sharp, YS, auto, capacities=[256])
+    smoothed = jaxpf.smooth(key(0), sharp, YS, auto, lag=2, capacities=[256])
+    assert result.cost > 2 * result.num_particles.sum()
+    np.testing.assert_allclose(smoothed.log_likelihood, result.log_likelihood, rtol=1e-5)
+    np.testing.assert_allclose(smoothed.mean[-1], result.mean[-1], rtol=1e-5)
