@@ -4,15 +4,21 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
-_CARRY_OVER = 3.0  # what an error in a cloud does to all later steps, over what it does to the next
-_RESAMPLING = 0.3  # the variance that even weights leave, times the count
-_MOSTLY_SIBLINGS = 0.1  # an effective sample size, as a share of the count
-_MOST_GROWTH = 4.0  # of an imbalance, from 32 parts to 8
-_MOST_VARIANCE = 3.5  # of the log-likelihood, which is then more than 5 off in 4 runs of 100
-_COLLAPSED = 1.5  # an effective sample size
-_FEW_VALUES, _LASTING = 20.0, 5  # a diversity, and the steps for which it must stay below that
-_MOST_MEAN_ERROR = 0.3  # in filter deviations, as a root mean square over the steps
+from jaxpf.assessment.thresholds import (
+    COLLAPSED_ESS,
+    FROZEN_STEPS,
+    MAX_CARRY_OVER,
+    MAX_IMBALANCE_GROWTH,
+    MAX_LOG_LIKELIHOOD_VARIANCE,
+    MAX_MEAN_ERROR,
+    MEAN_VARIANCE_FACTOR,
+    RENEWAL_STEPS,
+    RESAMPLING_VARIANCE,
+    SOUND_WORTH,
+    UNEVEN_WEIGHTS,
+)
 
 
 def by_coordinate(tree: Any) -> np.ndarray:
@@ -33,14 +39,19 @@ def tail_probabilities(pit: Any) -> np.ndarray:
     return tails.min(axis=1) * np.maximum((pits >= 0).sum(axis=1), 1)
 
 
-def ends_of_runs(flags: np.ndarray, length: int) -> np.ndarray:
-    """Whether each step is flagged, and the ``length - 1`` before it too."""
-    totals = np.cumsum(np.pad(flags, (length, 0)))
-    return totals[length:] - totals[:-length] == length
+def recent(values: np.ndarray, length: int) -> np.ndarray:
+    """A row for each step, with its value and those of the ``length - 1`` steps before. Zeros precede the first."""
+    return sliding_window_view(np.pad(values, (length - 1, 0)), length)
+
+
+def remembered(worth: np.ndarray, forgetting: np.ndarray) -> np.ndarray:
+    """Solve W[t] = min(worth[t], W[t - 1] / (1 - forgetting[t])): an error fades no faster than the filter forgets."""
+    forgotten = np.cumsum(-np.log1p(-forgetting))
+    return np.exp(np.minimum.accumulate(np.log(worth) - forgotten) + forgotten)
 
 
 class Health(NamedTuple):
-    """For each step of one filter, how many particles it had and what they were worth."""
+    """For each step of one filter, how many particles it had and what they were worth, as a ``Result`` has them."""
 
     counts: np.ndarray
     ess: np.ndarray
@@ -49,11 +60,39 @@ class Health(NamedTuple):
     frozen_at: int | None
     """The first row at which a coordinate had too few values left, with no noise to renew them."""
     imbalance: np.ndarray | None = None
+    coordinates: int = 1
+    """Of the state, if that is known."""
+    frozen_for_good: bool = False
+    """Whether that coordinate never recovered, as a constant cannot."""
 
     @property
     def worth(self) -> np.ndarray:
-        """About how many independent draws each step's cloud stands for."""
-        return np.minimum(self.ess, self.diversity)
+        """About how many independent draws each step's cloud stands for, by that step's records alone.
+
+        Weights can be even and values different, and yet all descend from a few particles. The next resampling shows
+        that: if W families share the weight, the relative variance of the offspring of the cloud's parts is 1 / W.
+        """
+        error = 1 / np.minimum(self.ess, self.diversity)
+        if self.imbalance is not None:
+            error[:-1] = np.fmax(error[:-1], self.imbalance[1:].max(axis=1))
+        return 1 / error
+
+    @property
+    def forgetting(self) -> np.ndarray:
+        """The share of a cloud's squared error that each step wipes out, in its slowest coordinate.
+
+        That takes an observation that selects among the particles, 1 - ESS / N, and noise that gives it something new
+        to select from, diversity / N. On linear models their product is near the rate of Kalman's filter, or below it.
+        """
+        selection = np.clip(1 - self.ess / self.counts, 0, 1 - 1 / self.counts)
+        if self.imbalance is not None:  # weights that are not resampled pile up, and must count only once
+            selection[:-1] *= self.imbalance[1:].max(axis=1) > 0
+        return selection * recent(np.minimum(self.diversity / self.counts, 1), RENEWAL_STEPS).min(axis=1)
+
+    @property
+    def lasting_worth(self) -> np.ndarray:
+        """The worth of each step's cloud, with what it has not yet forgotten of thinner ones."""
+        return remembered(self.worth, self.forgetting)
 
     @property
     def _own_variances(self) -> np.ndarray:
@@ -62,29 +101,30 @@ class Health(NamedTuple):
     @property
     def _carry_over(self) -> np.ndarray:
         """After uneven weights, neighbours are siblings, whose diversity shows how soon noise wipes out the past."""
-        shown = np.isfinite(self.diversity[1:]) & (self.ess < _MOSTLY_SIBLINGS * self.counts)[:-1]
-        return np.where(shown, np.clip(self.counts / self.diversity, 1, _CARRY_OVER)[1:], _CARRY_OVER)
+        shown = np.isfinite(self.diversity[1:]) & (self.ess < UNEVEN_WEIGHTS * self.counts)[:-1]
+        return np.where(shown, np.clip(self.counts / self.diversity, 1, MAX_CARRY_OVER)[1:], MAX_CARRY_OVER)
 
     @property
     def log_likelihood_variance(self) -> float:
-        """Each step adds the variance of its mean weight, and the later ones inherit some of its error.
+        """Each step adds the variance of its mean weight, 1 / ESS - 1 / N, and later ones inherit some of its error.
 
-        Siblings show what is inherited from the step before, and the parts of a cloud what comes from further back.
+        What they inherit is estimated in two ways, and the larger is taken: from ``inheritance``, which sees one step
+        back, and from ``imbalance``, which sees whole families. That is estimated from 8 and from 32 parts of the
+        cloud. If v₈ > v₃₂ families are larger than the parts, and we use v₈ (v₈ / v₃₂)².
         """
         own = self._own_variances
         inherited = max(own[:-1] @ (self._carry_over * self.inheritance[1:]), 0)
         if self.imbalance is None:
-            return float(own.sum() + inherited + (_RESAMPLING / self.counts).sum())
-        # What grows from small parts to large ones goes on growing, in families that are too large for either.
+            return float(own.sum() + inherited + (RESAMPLING_VARIANCE / self.counts).sum())
         coarse, fine = self.imbalance.sum(axis=0)
-        growth = np.clip(coarse / fine, 1, _MOST_GROWTH) if fine > 0 else 1
+        growth = np.clip(coarse / fine, 1, MAX_IMBALANCE_GROWTH) if fine > 0 else 1
         return float(max(own.sum() + inherited, coarse * growth**2 + own[-1]))
 
     @property
     def step_variances(self) -> np.ndarray:
         """The same step by step, which is noisier."""
-        inherited = np.append(np.maximum(self.inheritance[1:], 0), 0)
-        return self._own_variances + np.append(self._carry_over, 0) * inherited / self.ess + _RESAMPLING / self.counts
+        inherited = np.append(self._carry_over * np.maximum(self.inheritance[1:], 0), 0)
+        return self._own_variances + inherited / self.ess + RESAMPLING_VARIANCE / self.counts
 
     @property
     def log_likelihood_error(self) -> float:
@@ -94,56 +134,69 @@ class Health(NamedTuple):
 
     @property
     def mean_error(self) -> float:
-        """The root mean squared error of the means, in filter deviations. Uneven families count double."""
-        return float(np.sqrt(np.mean(1 / self.ess + 2 * np.maximum(1 / self.diversity - 1 / self.counts, 0))))
+        """The root mean squared error of the means over the steps, in filter deviations."""
+        return float(np.sqrt(MEAN_VARIANCE_FACTOR * np.mean(1 / self.lasting_worth)))
 
     @property
     def collapses(self) -> np.ndarray:
         """The rows at which one particle took nearly all the weight. There the error has no bound."""
-        return np.flatnonzero(self.ess < _COLLAPSED)
+        return np.flatnonzero(self.ess < COLLAPSED_ESS)
 
 
 def health_of(ess: Any, counts: Any, diversity: Any, inheritance: Any, variance: Any, imbalance: Any = None) -> Health:
     """Read a run's records. All but the first two may be None."""
     ess = np.maximum(np.nan_to_num(np.asarray(ess, float)), 1)
     counts = np.asarray(counts, float)
-    diversity = np.full_like(ess, np.inf) if diversity is None else np.maximum(np.asarray(diversity, float), 1)
-    frozen = list(np.flatnonzero(ends_of_runs(diversity < _FEW_VALUES, _LASTING))[:1] - _LASTING + 1)
-    if variance is not None:
-        frozen += _lost_spread(variance, np.minimum(ess, diversity))
+    diversity = np.full_like(ess, np.inf) if diversity is None else np.fmax(np.asarray(diversity, float), 1)
     inheritance = np.zeros_like(ess) if inheritance is None else np.asarray(inheritance, float)
     imbalance = None if imbalance is None else np.asarray(imbalance, float)
-    return Health(counts, ess, diversity, inheritance, int(min(frozen)) if frozen else None, imbalance)
+    spreads = np.empty((0, len(ess))) if variance is None else by_coordinate(variance).T
+    health = Health(counts, ess, diversity, inheritance, None, imbalance, max(len(spreads), 1))
+    few, lost = _few_values(health), _lost_spread(health, spreads)
+    for_good = bool(lost) or len(ess) - FROZEN_STEPS in few
+    return health._replace(frozen_at=min(few + lost, default=None), frozen_for_good=for_good)
 
 
-def _lost_spread(variance: Any, worth: np.ndarray) -> list[int]:
-    """The rows from which a coordinate has no spread for good, just after a thin cloud. Others may rightly die out."""
+def _few_values(health: Health) -> list[int]:
+    """The rows from which a coordinate keeps few values for long, though the count and the weights allow more."""
+    few = health.diversity < np.minimum(SOUND_WORTH, UNEVEN_WEIGHTS * health.ess)
+    return (np.flatnonzero(recent(few, FROZEN_STEPS).all(axis=1)) - FROZEN_STEPS + 1).tolist()
+
+
+def _lost_spread(health: Health, spreads: np.ndarray) -> list[int]:
+    """The rows from which a coordinate has no spread for good, after a thin cloud. Others may rightly die out."""
+    thinned = (health.lasting_worth < SOUND_WORTH) & (health.counts > SOUND_WORTH)
     found = []
-    for spread in by_coordinate(variance).T:
-        varying = np.flatnonzero(spread > 1e-20 * spread.max())
+    for spread in spreads:
+        varying = np.flatnonzero(spread > np.finfo(np.float32).eps ** 2 * spread.max())
         row = varying[-1] + 1 if varying.size else 0
-        if 0 < row <= len(worth) - _LASTING and worth[max(row - _LASTING, 0) : row + 1].min() < _FEW_VALUES:
+        if 0 < row <= len(spread) - FROZEN_STEPS and thinned[max(row - RENEWAL_STEPS, 0) : row + 1].any():
             found.append(int(row))
     return found
 
 
-def doubt(health: Health) -> str:
-    """Why the Monte Carlo error may be large, with the setting to change. Empty if there is no sign of it."""
+def sign_of_error(health: Health) -> str:
+    """The gravest sign that the Monte Carlo error is large, in words. Empty if there is none."""
     if health.collapses.size:
-        finding = f"the weights collapsed on one particle at {listed(health.collapses)}"
-    elif health.frozen_at is not None:
-        finding = (
+        return f"the weights collapsed on one particle at {listed(health.collapses)}"
+    if health.frozen_at is not None:
+        return (
             f"from step {health.frozen_at + 1} a coordinate of the state is frozen: it has few values left, and too "
             "little noise to renew them"
         )
-        return f"{finding}. {remedy(health)} If it is a constant, make it a parameter and fit it."
-    elif health.log_likelihood_variance > _MOST_VARIANCE:
-        finding = f"the log-likelihood may be off by {float(f'{health.log_likelihood_error:.1g}'):,.0f}"
-    elif health.mean_error > _MOST_MEAN_ERROR:
-        finding = f"the means may be off by {health.mean_error:.1g} filter deviations"
-    else:
+    if health.log_likelihood_variance > MAX_LOG_LIKELIHOOD_VARIANCE:
+        return f"the log-likelihood may be off by {float(f'{health.log_likelihood_error:.1g}'):,.0f}"
+    if health.mean_error > MAX_MEAN_ERROR:
+        return f"the means may be off by {health.mean_error:.1g} filter deviations"
+    return ""
+
+
+def doubt(health: Health) -> str:
+    """Why the Monte Carlo error may be large, with the setting to change. Empty if there is no sign of it."""
+    if not (sign := sign_of_error(health)):
         return ""
-    return f"{finding}. {remedy(health)}"
+    constant = health.frozen_for_good and not health.collapses.size
+    return f"{sign}. {remedy(health)}" + " If it is a constant, make it a parameter and fit it." * constant
 
 
 def remedy(health: Health) -> str:

@@ -4,15 +4,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpf.assessment.health import Health, by_coordinate, doubt, listed, remedy, tail_probabilities
-from jaxpf.assessment.misfit import BLAME, FAR, LEVEL, Finding, cdf_is_wrong, sound_predictions, too_many, worst_fault
+from jaxpf.assessment.health import Health, by_coordinate, doubt, listed, remedy, sign_of_error, tail_probabilities
+from jaxpf.assessment.misfit import Finding, cdf_is_wrong, miss_chances, predicting_worth, too_many, worst_fault
+from jaxpf.assessment.thresholds import (
+    BLAME,
+    ENOUGH_TO_SEARCH,
+    EXTREME,
+    FAR,
+    FEWEST_OBSERVATIONS,
+    LEVEL,
+    OBSERVATIONS_PER_LAG,
+    SOUND_WORTH,
+)
 
-FEWEST = 30
-"""Observations needed to call a filter calibrated."""
 _CALIBRATED, _TOO_FEW = "calibrated", "too few particles"
 _MISFIT, _UNKNOWN = "the model does not fit", "too little data to say"
 _WRONG_CDF = "The observation's cdf disagrees with its own draws, so it was not trusted: correct it, or remove it."
-_SEARCHED = 4096  # particles, beyond which a miss is no likelier than an outlier
+_RARE_EVENT = "A rare event that no particle drew, such as a change point, would look the same."
 
 
 class Verdict(NamedTuple):
@@ -40,6 +48,8 @@ class Run(NamedTuple):
     pit_of_draws: Any = None
     advice: str | None = None
     """From independent filters, whose word on the Monte Carlo error is better than one run's. Empty if they agree."""
+    filters: int = 1
+    """How many were pooled. ``health`` is that of one."""
 
 
 def judge(run: Run) -> Verdict:
@@ -58,15 +68,16 @@ def judge(run: Run) -> Verdict:
         reason = f'{_in_words(run, overall)}. Keep "ess" to learn whether the particles were enough.'
         return Verdict(_UNKNOWN, reason, overall.p_value)
     fit_label, fit = _on_the_model(run, run.health, series, overall)
-    small, error = _on_the_error(run, run.health)
+    small, error = _on_the_error(run, run.health, fit_label == _MISFIT)
     if fit_label == _MISFIT:
-        return Verdict(_MISFIT, f"{fit} {_sentence(error)}", overall.p_value)
-    if not small:
-        return Verdict(_TOO_FEW, f"{error} {_sentence(fit)}", overall.p_value)
-    if fit_label == _CALIBRATED:
-        return Verdict(_CALIBRATED, f"{fit} {_sentence(error)}", overall.p_value)
-    more = f" {remedy(run.health)}" if fit_label == _TOO_FEW else f" {_sentence(error)}"
-    return Verdict(fit_label, fit + more, overall.p_value)
+        label, reason = _MISFIT, f"{fit} {_sentence(error)}"
+    elif not small:
+        label, reason = _TOO_FEW, f"{error} {_sentence(fit)}"
+    elif fit_label == _TOO_FEW and run.advice is None:
+        label, reason = _TOO_FEW, f"{fit} {remedy(run.health)}"
+    else:
+        label, reason = _CALIBRATED if fit_label == _CALIBRATED else _UNKNOWN, f"{fit} {_sentence(error)}"
+    return Verdict(label, reason, overall.p_value)
 
 
 def _sentence(text: str) -> str:
@@ -74,57 +85,80 @@ def _sentence(text: str) -> str:
 
 
 def _in_words(run: Run, finding: Finding) -> str:
-    outcome = finding.fault if finding.p_value < LEVEL else "look uniform and independent"
+    if finding.p_value < LEVEL:
+        outcome = finding.fault
+    elif finding.lags >= FEWEST_OBSERVATIONS // OBSERVATIONS_PER_LAG:
+        outcome = f"look uniform and independent up to lag {finding.lags}"
+    else:
+        outcome = "look uniform"
     p_value = f"p = {finding.p_value:.2g}" if finding.p_value > 1e-12 else "p < 1e-12"
     return f"the {'ranks' if run.pit is None else 'PITs'} {outcome} ({p_value})"
 
 
-def _on_the_error(run: Run, health: Health) -> tuple[bool, str]:
-    """Whether the Monte Carlo error is small, and in words."""
+def _on_the_error(run: Run, health: Health, blamed: bool) -> tuple[bool, str]:
+    """Whether the Monte Carlo error is small, and in words. If the model is ``blamed``, that is what to change."""
     if run.advice == "":
-        return True, "the Monte Carlo error is small: independent filters agree."
+        return True, "the filters agree, so the Monte Carlo error is small unless there is a rare event that none drew."
     if run.advice is not None:
         return False, f"the estimate did not converge: {run.advice}"
     if run.failed_at > 0:
-        return False, f"no particle could explain the observation at step {run.failed_at}. {remedy(health)}"
-    if found := doubt(health):
-        return False, f"the Monte Carlo error may be large: {found}"
-    return (
-        True,
-        "the Monte Carlo error looks small, but one run cannot see a mode that it has lost: jaxpf.estimate can.",
-    )
+        failure = f"no particle could explain the observation at step {run.failed_at}."
+        return False, failure if blamed else f"{failure} {remedy(health)}"
+    if not (sign := sign_of_error(health)):
+        return True, (
+            "the Monte Carlo error looks small, but one run cannot see a mode that it has lost: jaxpf.estimate can."
+        )
+    if blamed:
+        return False, f"the Monte Carlo error may be large too, as it often is under a wrong model: {sign}."
+    return False, f"the Monte Carlo error may be large: {doubt(health)}"
 
 
-def _on_the_model(run: Run, health: Health, series: np.ndarray, overall: Finding) -> tuple[str, str]:
-    """The label that the predictions alone would earn, and why."""
-    observed = (series >= 0).any(axis=1)
-    size, tails = int(observed.sum()), np.ones(len(series)) if run.pit is None else tail_probabilities(run.pit)
+def _far_observations(run: Run, steps: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each step its tail probability, and whether it stayed far out after any retries."""
+    tails = np.ones(steps) if run.pit is None else tail_probabilities(run.pit)
     far = tails < FAR if run.unexplained is None else np.array(run.unexplained, bool)
     if run.failed_at > 0:
         far[run.failed_at - 1] = True
     if run.pit is None or run.failed_at > 0:  # a PIT need not show how far out these lie
         tails = np.where(far, 0, tails)
-    sound = sound_predictions(health, tails, far) & observed
+    return tails, far
 
-    if too_many(far[sound], tails[sound], health.counts[sound]):
-        tried = f"{np.median(health.counts[far]):,.0f}" if run.unexplained is None else "more"
+
+def _on_the_model(run: Run, health: Health, series: np.ndarray, overall: Finding) -> tuple[str, str]:
+    """The label that the predictions alone would earn, and why."""
+    observed = (series >= 0).any(axis=1)
+    size, (tails, far) = int(observed.sum()), _far_observations(run, len(series))
+    if run.advice == "":  # filters that agree have shown that they kept the track, which one run can only guess
+        worth = np.append(health.counts[0], health.ess[:-1])
+    else:
+        extreme = ((series == 0) | (series == run.draws)).any(axis=1) if run.pit is None else tails < EXTREME
+        worth = predicting_worth(health, extreme, far)
+    sound = observed & (worth >= SOUND_WORTH)
+    # A retry would have given any step the particles that the far ones got.
+    tried = health.counts[far & sound]
+    searched = run.filters * tried.min() if tried.size and run.unexplained is not None else 0
+
+    if too_many(far[sound], tails[sound], miss_chances(health, worth, searched)[sound]):
         return _MISFIT, (
-            f"{tried} particles did not explain {far.sum():,} of {size:,} observations ({listed(np.flatnonzero(far))}),"
-            " so the model is the likely cause. Look for outliers, or a noise level that is set too low."
+            f"no particle came near {far.sum():,} of {size:,} observations ({listed(np.flatnonzero(far))}), so the "
+            f"model is the likely cause. Look for outliers, or a noise level that is set too low. {_RARE_EVENT}"
         )
-    if overall.p_value < BLAME and sound.any():
-        slack = np.mean(1 / np.append(health.counts[0], health.worth[:-1])[sound])
-        if worst_fault(series[sound], run.draws if run.pit is None else None, slack).p_value < BLAME:
-            return _MISFIT, f"{_in_words(run, overall)}, also where particles were ample, so more would not help."
-        return _TOO_FEW, f"{_in_words(run, overall)}. If more particles do not change that, doubt the model."
+    if overall.p_value < BLAME:
+        trusted, draws = np.where(sound[:, None], series, np.nan), run.draws if run.pit is None else None
+        if sound.any() and worst_fault(trusted, draws, np.mean(1 / worth[sound])).p_value < BLAME:
+            return _MISFIT, (
+                f"{_in_words(run, overall)}, also where particles were ample. Fit the parameters, or look for what the "
+                f"model lacks. {_RARE_EVENT}"
+            )
+        return _TOO_FEW, f"{_in_words(run, overall)}, but Monte Carlo error could cause that as well as the model."
     if overall.p_value < LEVEL:
-        return _UNKNOWN, f"{_in_words(run, overall)}, which may be chance or a fault of the model."
+        return _UNKNOWN, f"{_in_words(run, overall)}, which may be chance."
     if (beyond_luck := far & (tails < LEVEL / 2 / max(size, 1))).any():
-        label = _UNKNOWN if health.counts[beyond_luck].min() >= _SEARCHED else _TOO_FEW
-        return label, (
-            f"no prediction came near {listed(np.flatnonzero(beyond_luck))}: either an outlier, or an event that was "
-            f"too rare for {health.counts[beyond_luck].min():,.0f} particles."
+        count = run.filters * health.counts[beyond_luck].min()
+        return _UNKNOWN if count >= ENOUGH_TO_SEARCH else _TOO_FEW, (
+            f"no prediction came near {listed(np.flatnonzero(beyond_luck))}: either an outlier, or a rare event that "
+            f"none of {count:,.0f} particles drew."
         )
-    if size < FEWEST:
-        return _UNKNOWN, f"{size} observations cannot show whether the model fits: {FEWEST} are needed."
+    if size < FEWEST_OBSERVATIONS:
+        return _UNKNOWN, f"{size} observations cannot show whether the model fits: {FEWEST_OBSERVATIONS} are needed."
     return _CALIBRATED, f"{_in_words(run, overall)}."

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpf import checks
-from jaxpf.assessment.misfit import FAR
+from jaxpf.assessment.thresholds import FAR
 from jaxpf.control.base import Controller, Evidence, Order
 from jaxpf.control.surprise import SURPRISE, tail_probability
 

@@ -12,10 +12,16 @@ from jaxpf.core.step import Records
 from jaxpf.inference.pooling import deviation, log_likelihoods, pool
 from jaxpf.results.result import Result
 
-_SURPRISE = 1e-3  # the chance that a whole series holds an observation so far out
-_DIP = 12.0  # without a cdf, a surprise is a log-density this far below the usual ones
+SURPRISE_LEVEL = 1e-3
+"""The chance that an exact filter meets a surprise anywhere in the series, and so searches in vain. A convention."""
+SURPRISE_DIP = 12.0
+"""Without a cdf, a surprise is a log-density this far below the usual ones: about 5 deviations of a normal law."""
 SEARCH = 2**18
-"""The particles that must have looked for a surprise's explanation before it is believed to have none."""
+"""The particles that must have looked for a surprise's explanation. All miss an event of chance 1e-5 once in 14."""
+LIKELIHOOD_SIGMAS = 3.0
+"""The standard errors by which two levels' log-likelihoods may differ. Right ones differ more 3 times in 1,000."""
+MEAN_SIGMAS = 4.0
+"""The same for a mean. It is larger, as there is one comparison for each step and coordinate."""
 
 
 class Tolerances(NamedTuple):
@@ -92,12 +98,12 @@ def disagreement(level: Level, below: Level | None, tolerances: Tolerances) -> s
         return "there was no second count to compare with"
     ours, theirs = level.result, below.result
     change = float(ours.log_likelihood) - float(theirs.log_likelihood)
-    allowed = 3 * np.hypot(ours.log_likelihood_error, theirs.log_likelihood_error)
+    allowed = LIKELIHOOD_SIGMAS * np.hypot(ours.log_likelihood_error, theirs.log_likelihood_error)
     if abs(change) > max(allowed, tolerances.log_likelihood / 10):
         return f"the log-likelihood moved by {change:.2g} from {below.particles:,} to {level.particles:,} particles"
     errors = np.hypot(by_coordinate(ours.mean_error), by_coordinate(theirs.mean_error))
     moves = np.abs(by_coordinate(angles.difference(ours.circular, ours.mean, theirs.mean)))
-    moved = np.flatnonzero((moves > 4 * errors + 3 * tolerances.mean * level.scales).any(axis=1))
+    moved = np.flatnonzero((moves > MEAN_SIGMAS * errors + 3 * tolerances.mean * level.scales).any(axis=1))
     if moved.size:
         return f"the means at {listed(moved)} moved from {below.particles:,} to {level.particles:,} particles"
     if ours.num_particles[0] < SEARCH and (surprises := _surprises(ours)).size:
@@ -107,10 +113,10 @@ def disagreement(level: Level, below: Level | None, tolerances: Tolerances) -> s
 
 def _surprises(result: Result) -> np.ndarray:
     if result.pit is not None:
-        return np.flatnonzero(tail_probabilities(result.pit) < _SURPRISE / 2 / len(result.pit))
+        return np.flatnonzero(tail_probabilities(result.pit) < SURPRISE_LEVEL / 2 / len(result.pit))
     observed = by_coordinate(result.rank).max(axis=1) >= 0
     usual = np.quantile(result.log_predictive[observed], 0.25, method="higher") if observed.any() else 0
-    return np.flatnonzero(observed & (result.log_predictive < usual - _DIP))
+    return np.flatnonzero(observed & (result.log_predictive < usual - SURPRISE_DIP))
 
 
 def doubts(level: Level, below: Level | None, tolerances: Tolerances) -> list[str]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpf import angles
 from jaxpf.assessment.health import tail_probabilities
-from jaxpf.assessment.misfit import FAR
+from jaxpf.assessment.thresholds import FAR
 from jaxpf.core.spec import FilterSpec
 from jaxpf.core.step import Records
 from jaxpf.results.assembly import assemble

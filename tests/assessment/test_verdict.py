@@ -79,3 +79,43 @@ def test_a_log_likelihood_is_printed_to_the_digits_that_it_has():
     assert "  -123.5\n" in repr(made_up())
     assert "  -123.46\n" in repr(made_up(count=10**6, ess=5e5))
     assert "  -123.46 ± 0.08\n" in repr(made_up(converged=True, log_likelihood_error=0.0812))
+
+
+@pytest.mark.parametrize("period", [4, 7, 12, 24])
+@pytest.mark.parametrize("gaps", [0, 0.2])
+def test_a_season_that_lag_1_cannot_see_is_not_called_independent(period, gaps):
+    generator = np.random.default_rng(period)
+    scores = generator.normal(size=STEPS)
+    for row in range(period, STEPS):  # each is still a standard normal, and owes nothing to its neighbours
+        scores[row] = 0.8 * scores[row - period] + 0.6 * scores[row]
+    verdict = made_up(np.where(generator.random(STEPS) < gaps, np.nan, stats.norm.cdf(scores))).verdict
+    assert verdict.label == "the model does not fit" and "correlated in time" in verdict.reason
+
+
+def test_pits_that_are_uncorrelated_but_not_independent_are_not_called_so():
+    distances = np.abs(UNIFORM - 0.5)
+    order = np.argsort(np.argsort(np.sin(np.arange(STEPS) / 10) + np.random.default_rng(1).normal(size=STEPS) / 2))
+    verdict = made_up(0.5 + np.sign(UNIFORM - 0.5) * np.sort(distances)[order]).verdict
+    assert "cluster in time" in verdict.reason and "independent" not in verdict.reason
+
+
+def test_independent_comes_with_the_lags_that_were_tested():
+    assert "independent up to lag 24" in made_up().verdict.reason
+    assert "independent" not in made_up(UNIFORM[:12], ess=4.0).verdict.reason
+
+
+def test_a_blamed_model_gets_one_piece_of_advice_and_no_promise():
+    reason = made_up(SKEWED, count=64, ess=40.0).verdict.reason
+    assert "Raise" not in reason and "would not help" not in reason and "rare event" in reason
+
+
+def test_a_thin_cloud_is_held_against_a_filter_for_as_long_as_it_is_remembered():
+    imbalance = np.tile(changed(1e-4, 3, 0.6)[:, None], 2)  # the third cloud descends from about two particles
+    slow, quick = (made_up(SKEWED, ess=ess, imbalance=imbalance, diversity=1000.0) for ess in (1020.0, 700.0))
+    assert slow.verdict.label == "too few particles" and "the means may be off" in slow.verdict.reason
+    assert quick.verdict.label == "the model does not fit"
+
+
+def test_only_a_coordinate_that_never_recovers_may_be_a_constant():
+    assert "make it a parameter" in made_up(diversity=changed(700.0, slice(99, None), 5)).verdict.reason
+    assert "make it a parameter" not in made_up(diversity=changed(700.0, slice(99, 130), 5)).verdict.reason
