@@ -4,10 +4,12 @@ They are primitives, because JAX drops a ``custom_jvp`` rule inside a loop that 
 derivative would then be silently wrong.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
@@ -30,6 +32,27 @@ ad.defjvp(_tangent_only, lambda tangent, value: tangent)
 def tangent_only(value: Any) -> jax.Array:
     """Zero, with all the derivatives of ``value``, even where that is infinite."""
     return _tangent_only.bind(jnp.asarray(value))
+
+
+def gated(function: Callable[[], jax.Array], passes: Callable[[jax.Array], jax.Array]) -> jax.Array:
+    """``function()``, whose derivative is 0 unless its value ``passes``, even where it would be infinite or NaN.
+
+    The gate is put on the traced values that the function closes over. It must not be put on the objects that hold
+    them: a law need not come back from ``jax.tree.map`` as it was. NumPyro's then no longer checks its support.
+    """
+    traced = jax.make_jaxpr(function)()
+
+    def value_at(constants: Any) -> jax.Array:
+        return jax.core.eval_jaxpr(traced.jaxpr, constants)[0]
+
+    is_open = passes(lax.stop_gradient(value_at(traced.consts)))
+
+    def gate(value: Any) -> Any:
+        varies = isinstance(value, jax.core.Tracer) and is_real(value)
+        return jnp.where(is_open, value, lax.stop_gradient(value)) if varies else value
+
+    # A backward pass needs the gate before the function, and a forward pass the one after it.
+    return gate(value_at([gate(value) for value in traced.consts]))
 
 
 def _refuse_derivative(values: Any, tangents: Any, reason: str, order: int) -> Any:

@@ -4,8 +4,8 @@ With them, the gradient of the log-likelihood is a weighted mean of the score ov
 (Ścibior and Wood, 2021). A discount below 1 lets old terms fade, as in MOP-α (Tan, Hooker and Ionides, 2024).
 """
 
-import copy
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -14,7 +14,7 @@ from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 
 from jaxpf._autodiff import packing
-from jaxpf._autodiff.primitives import is_real, tangent_only
+from jaxpf._autodiff.primitives import gated, is_real, tangent_only
 from jaxpf._kernels.covariance import factorise
 from jaxpf._kernels.dispatch import computed_once
 from jaxpf._kernels.noise import KeyNoise, Noise
@@ -22,7 +22,7 @@ from jaxpf._kernels.particles import take
 from jaxpf._tracing.jumps import RANDOM, marker
 from jaxpf.core.hooks import CHOSEN, Hooks
 from jaxpf.core.packed import PackedCloud
-from jaxpf.distributions import Dirac, MultivariateNormal, laws
+from jaxpf.distributions import Dirac, MultivariateNormal, Rounded, laws
 from jaxpf.distributions.base import Composite, Distribution, real
 
 
@@ -82,22 +82,16 @@ class GradientTerms(Hooks):
         return jnp.where(jnp.isnan(y), self.stand_in, y)
 
     def log_density(self, law: Any, value: jax.Array, observed: jax.Array) -> jax.Array:
-        """Other libraries can give infinite derivatives where they rule an observation out, so those are cut off."""
-        found = laws.observed_log_density(law, value, observed)
-        if isinstance(law, Distribution):
-            return found
-        return laws.observed_log_density(_gated(law, observed.any() & (found != -jnp.inf)), value, observed)
+        """The observation's log-density, with no derivative where it is ruled out."""
+        return gated_log_density(law, value, observed)
 
 
-def _gated(law: Any, passes: jax.Array) -> Any:
-    def gate(leaf: Any) -> Any:
-        return jnp.where(passes, leaf, lax.stop_gradient(leaf)) if isinstance(leaf, jax.core.Tracer) else leaf
-
-    if not hasattr(law, "__dict__"):
-        return jax.tree.map(gate, law)
-    law = copy.copy(law)
-    vars(law).update(jax.tree.map(gate, vars(law)))
-    return law
+def gated_log_density(law: Any, value: jax.Array, observed: jax.Array) -> jax.Array:
+    """Other libraries can give infinite derivatives where they rule an observation out, so those are cut off."""
+    density = functools.partial(laws.observed_log_density, law, value, observed)
+    if isinstance(law.law if isinstance(law, Rounded) else law, Distribution):
+        return density()
+    return gated(density, passes=lambda found: observed.any() & (found != -jnp.inf))
 
 
 def is_scored(law: Any, by_density: bool) -> bool:

@@ -12,6 +12,7 @@ from jax.extend import core
 from jaxpf._kernels import arithmetic
 from jaxpf._kernels.dispatch import as_kernel
 from jaxpf._kernels.sums import WIDTH
+from jaxpf._tracing.walk import rewritten
 
 _RANDOM: dict[core.Primitive, Callable[..., jax.Array]] = {
     core.primitives.random_bits_p: arithmetic.random_bits,
@@ -29,36 +30,18 @@ def _cpu_form(equation: core.JaxprEqn) -> Callable[..., jax.Array] | None:
         return None
     types: list[Any] = [variable.aval for variable in equation.invars]
     if equation.primitive is lax.pow_p:
+        if any(each.dtype != np.float32 for each in types) or max(each.size for each in types) < WIDTH:
+            return None
         exponent = equation.invars[1]
         is_product = isinstance(exponent, core.Literal) and exponent.val % 1 == 0  # which the compiler multiplies out
-        in_float32 = all(each.dtype == np.float32 for each in types)
-        return arithmetic.power if in_float32 and not is_product and max(each.size for each in types) >= WIDTH else None
+        return None if is_product else arithmetic.power
     is_threefry = str(types[0].dtype) == "key<fry>" and jax.threefry_partitionable.value
     return _RANDOM[equation.primitive] if is_threefry and not jax.debug_key_reuse.value else None
 
 
-def _substitute(equation: core.JaxprEqn) -> core.JaxprEqn:
-    if cpu := _cpu_form(equation):
-        return as_kernel(equation, cpu)
-    params = {name: _within(value) for name, value in equation.params.items()}
-    changed = any(params[name] is not value for name, value in equation.params.items())
-    return equation.replace(params=params) if changed else equation
-
-
-def _within(value: Any) -> Any:
-    """An equation's parameter with the substitutes made: the very same object if there are none to make."""
-    if isinstance(value, core.Jaxpr):
-        parts, rebuild = value.eqns, lambda equations: value.replace(eqns=equations)
-        new = list(map(_substitute, parts))
-    elif isinstance(value, core.ClosedJaxpr):
-        parts, rebuild = [value.jaxpr], lambda jaxprs: value.replace(jaxpr=jaxprs[0])
-        new = list(map(_within, parts))
-    elif type(value) is tuple:
-        parts, rebuild = list(value), tuple
-        new = list(map(_within, parts))
-    else:
-        return value
-    return value if all(a is b for a, b in zip(new, parts, strict=True)) else rebuild(new)
+def _substitute(equation: core.JaxprEqn) -> core.JaxprEqn | None:
+    cpu = _cpu_form(equation)
+    return None if cpu is None else as_kernel(equation, cpu)
 
 
 def with_substitutes(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -67,6 +50,6 @@ def with_substitutes(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def substituted(*arguments: Any) -> Any:
         traced, outputs = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
-        return jax.tree.unflatten(jax.tree.structure(outputs), core.jaxpr_as_fun(_within(traced))())
+        return jax.tree.unflatten(jax.tree.structure(outputs), core.jaxpr_as_fun(rewritten(traced, _substitute))())
 
     return substituted

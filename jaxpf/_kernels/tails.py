@@ -75,7 +75,8 @@ def beta_tails(
     lower = excess > x - y
     first, second = jnp.where(lower, a, b), jnp.where(lower, b, a)
     share, rest = jnp.where(lower, x, y), jnp.where(lower, y, x)
-    tail = jnp.clip(front / _fraction(first, second, share, rest, jnp.where(lower, excess, -excess), terms), 0, 1)
+    tail = front / _fraction(first, second, share, rest, jnp.where(lower, excess, -excess), terms)
+    tail = jnp.where(tail < 0, 0, jnp.minimum(tail, 1))  # a clip would halve the derivative at 0
 
     central = (jnp.minimum(a, b) > almost_normal) & (jnp.abs(excess) < 2 * jnp.sqrt(a * y + 1e-30))
     k, rest, p, q = (jnp.where(central, each, 0.5) for each in (a - 1, b, x, y))

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
+from jaxpf._tracing.walk import CALLS, Analysis, Site
+
 
 class Degree(enum.IntEnum):
     """How a value depends on the argument. A linear one may have a constant added."""
@@ -23,13 +25,12 @@ _LINEAR = frozenset(
     "split pad rev tile copy convert_element_type select_n gather dynamic_slice dynamic_update_slice scatter "
     "scatter-add pvary name".split()
 )
-_CALLS = ("jit", "closed_call", "custom_jvp_call", "remat2", "checkpoint")
 
 
 def degrees(function: Callable[[jax.Array], Any], size: int) -> Any:
     """The degree of each output of a function of a vector. What is not known to be linear is OTHER."""
     traced, outputs = jax.make_jaxpr(function, return_shape=True)(jnp.zeros(size))
-    return jax.tree.unflatten(jax.tree.structure(outputs), _through(traced.jaxpr, [Degree.LINEAR]))
+    return jax.tree.unflatten(jax.tree.structure(outputs), _Degrees().follow(traced.jaxpr, [Degree.LINEAR]))
 
 
 def highest(tree: Any) -> Degree:
@@ -37,23 +38,15 @@ def highest(tree: Any) -> Degree:
     return max(jax.tree.leaves(tree), default=Degree.CONSTANT)
 
 
-def _through(jaxpr: core.Jaxpr, inputs: list[Degree]) -> list[Degree]:
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
+class _Degrees(Analysis[Degree]):
+    """The rules by which degrees pass through equations. Branches and loops count as OTHER."""
 
-    def read(variables: Any) -> list[Degree]:
-        return [
-            known.get(each, Degree.CONSTANT) if isinstance(each, core.Var) else Degree.CONSTANT for each in variables
-        ]
+    nothing = Degree.CONSTANT
 
-    for equation in jaxpr.eqns:
-        if not any(given := read(equation.invars)):
-            continue
-        if equation.primitive.name in _CALLS:
-            found = _through(next(iter(core.jaxprs_in_params(equation.params))), given)
-        else:
-            found = [_of_operation(equation, given)] * len(equation.outvars)
-        known.update(zip(equation.outvars, found, strict=True))
-    return read(jaxpr.outvars)
+    def rule(self, site: Site, given: list[Degree]) -> list[Degree]:
+        if site.name in CALLS or site.name == "custom_jvp_call":
+            return self.follow(site.inner[0], given, site)
+        return [_of_operation(site.equation, given)] * len(site.equation.outvars)
 
 
 def _of_operation(equation: core.JaxprEqn, given: list[Degree]) -> Degree:

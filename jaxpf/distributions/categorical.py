@@ -8,6 +8,7 @@ from jax import lax
 
 from jaxpf._kernels.noise import Noise
 from jaxpf._kernels.vectors import same_rank
+from jaxpf._tracing.origins import smooth
 from jaxpf.distributions.elementary import Distribution, real
 from jaxpf.distributions.invalid import only_if
 
@@ -20,6 +21,7 @@ class Categorical(Distribution):
     probabilities: Any
     reparameterised: ClassVar[bool] = False
 
+    @smooth
     def _weights(self) -> tuple[jax.Array, jax.Array]:
         """Scaled so that their sum cannot overflow, and whether each row of them is valid."""
         table = real(self.probabilities)
@@ -47,6 +49,7 @@ class Categorical(Distribution):
         table, labels, value = same_rank(weights, jnp.arange(weights.shape[-1], dtype=float), real(value)[..., None])
         return jnp.where(chosen(labels, value), table, 0).sum(-1), only_if(valid, table.sum(-1))
 
+    @smooth
     def log_prob(self, value: Any) -> jax.Array:
         """The log-probability of each coordinate."""
         weight, whole = self._weight_where(jnp.equal, value)

@@ -11,6 +11,7 @@ from jax import lax
 from jaxpf._kernels.masses import is_double, polynomial
 from jaxpf._kernels.noise import Noise
 from jaxpf._kernels.vectors import repeat
+from jaxpf._tracing.origins import smooth
 from jaxpf.distributions.elementary import Distribution, aligned, reals
 from jaxpf.distributions.invalid import only_if
 
@@ -44,6 +45,7 @@ class VonMises(Distribution):
         tangent = repeat(attempt, jnp.zeros_like(loc), _TRIES)
         return only_if(concentration >= 0, _wrapped(loc + 2 * jnp.arctan(tangent)))
 
+    @smooth
     def log_prob(self, value: Any) -> jax.Array:
         """The log-density of each coordinate."""
         value, loc, concentration = aligned(value, self.loc, self.concentration)
@@ -52,7 +54,8 @@ class VonMises(Distribution):
 
     def cdf(self, value: Any) -> jax.Array:
         """The probability that each coordinate is between -π and ``value``."""
-        return _cdf(*aligned(value, self.loc, self.concentration))
+        value, loc, concentration = aligned(value, self.loc, self.concentration)
+        return _cdf(_wrapped(value), loc, concentration)
 
 
 def _sine(angle: jax.Array) -> jax.Array:
@@ -89,6 +92,7 @@ def _tail(angle: jax.Array, concentration: jax.Array) -> jax.Array:
     return lax.scan(add, jnp.zeros_like(length), rule, unroll=not is_double(angle))[0] * length / 2
 
 
+@smooth
 @jax.jit
 def _cdf(value: jax.Array, loc: jax.Array, concentration: jax.Array) -> jax.Array:
     def wound(gap: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -98,5 +102,5 @@ def _cdf(value: jax.Array, loc: jax.Array, concentration: jax.Array) -> jax.Arra
         tail = _tail(jnp.where(gap > 0, gap, -gap), concentration)
         return jnp.where(gap > 0, turns + 1, turns), jnp.where(gap > 0, -tail, tail)
 
-    (whole, part), (first_whole, first_part) = wound(_wrapped(value) - loc), wound(-math.pi - loc)
+    (whole, part), (first_whole, first_part) = wound(value - loc), wound(-math.pi - loc)
     return only_if(concentration >= 0, jnp.clip((whole - first_whole) + (part - first_part), 0, 1))

@@ -11,6 +11,7 @@ from jaxpf._kernels.masses import LOG_ROOT_TAU, stirling_error
 from jaxpf._kernels.noise import Noise
 from jaxpf._kernels.tails import beta_tails, normal_cdf
 from jaxpf._kernels.vectors import elementwise
+from jaxpf._tracing.origins import kinked, smooth
 from jaxpf.distributions.elementary import Distribution, aligned, reals
 from jaxpf.distributions.invalid import nan_if_negative
 
@@ -39,6 +40,7 @@ class Normal(Distribution):
         loc, scale = reals(self.loc, self.scale)
         return elementwise(lambda loc, scale, z: loc + scale * z, loc, scale, noise.normal(loc.shape))
 
+    @smooth
     def log_prob(self, value: Any) -> jax.Array:
         """The log-density of each coordinate."""
 
@@ -49,6 +51,7 @@ class Normal(Distribution):
 
         return elementwise(at, *aligned(value, self.loc, self.scale))
 
+    @smooth
     def cdf(self, value: Any) -> jax.Array:
         """The distribution function of each coordinate."""
 
@@ -96,12 +99,14 @@ class StudentT(Distribution):
         half = jnp.exp(growth / 2)  # the whole factor would overflow before the draw does
         return loc + near * half * half
 
+    @smooth
     def log_prob(self, value: Any) -> jax.Array:
         """The log-density of each coordinate."""
         value, df, loc, scale = aligned(value, self.df, self.loc, self.scale)
         standard = _log_student((value - loc) / _stretch(scale), jnp.minimum(df, _NORMAL_DF))
         return _log_prob_or_atom(value - loc, scale, standard - jnp.log(_stretch(scale)))
 
+    @smooth
     def cdf(self, value: Any) -> jax.Array:
         """The distribution function of each coordinate."""
         value, df, loc, scale = aligned(value, self.df, self.loc, self.scale)
@@ -129,6 +134,7 @@ class Uniform(Distribution):
         inside = jnp.where(half == 0, 0, -jnp.log(_stretch(half)) - math.log(2))
         return jnp.where((value < low) | (value > high), -jnp.inf, inside) + nan_if_negative(half)
 
+    @kinked
     def cdf(self, value: Any) -> jax.Array:
         """The distribution function of each coordinate."""
         value, low, high = aligned(value, self.low, self.high)

@@ -15,6 +15,7 @@ from jaxpf._kernels.masses import log_multinomial, log_poisson
 from jaxpf._kernels.noise import Noise
 from jaxpf._kernels.tails import ENDLESS, beta_tails
 from jaxpf._kernels.vectors import elementwise, same_rank
+from jaxpf._tracing.origins import smooth
 from jaxpf.distributions.elementary import Distribution, aligned, real, reals
 from jaxpf.distributions.invalid import cast, only_if
 from jaxpf.distributions.positive import Gamma
@@ -55,6 +56,12 @@ def _exactly(count: Any) -> jax.Array:
     given = np.asarray(count)
     fits = np.all(np.abs(given) < count_limit()) and np.all(given == np.floor(given))
     return jnp.asarray(given.astype(int)) if fits else real(count)
+
+
+def _rounded_down(count: Any) -> jax.Array:
+    """As ``_exactly``, with no fraction. This jump has to lie outside the functions that are declared smooth."""
+    count = _exactly(count)
+    return jnp.floor(count) if jnp.issubdtype(count.dtype, jnp.floating) else count
 
 
 def _less(count: jax.Array, other: jax.Array) -> jax.Array:
@@ -104,18 +111,20 @@ class Poisson(Distribution):
 
     def cdf(self, value: Any) -> jax.Array:
         """The probability that each coordinate is at most ``value``."""
-        return _poisson_cdf(*aligned(value, self.rate))
+        return _poisson_cdf(*aligned(jnp.floor(real(value)), self.rate))
 
 
+@smooth
 @jax.jit
 def _poisson_log_prob(value: jax.Array, rate: jax.Array) -> jax.Array:
     terms = log_poisson(jnp.where(_is_count(value), value, 0), jnp.where(rate < jnp.inf, rate, 1))
     return only_if(rate >= 0, jnp.where(_is_count(value) & (rate < jnp.inf), terms, -jnp.inf))
 
 
+@smooth
 @jax.jit
 def _poisson_cdf(value: jax.Array, rate: jax.Array) -> jax.Array:
-    k = jnp.where(_is_count(jnp.floor(value)), jnp.floor(value), 0)
+    k = jnp.where(_is_count(value), value, 0)
     front = rate * jnp.exp(log_poisson(k, rate))
     _, cdf = beta_tails(k + 1, ENDLESS, rate / ENDLESS, 1.0, (k - rate) + 1, front, whole=True)
     return only_if(rate >= 0, _ends(value, value == jnp.inf, cdf))
@@ -135,7 +144,7 @@ class Binomial(Distribution):
 
     def _arguments(self, value: Any) -> list[jax.Array]:
         probability = real(self.probability)
-        return same_rank(_exactly(value), _exactly(self.trials), probability, 1 - probability)
+        return same_rank(_exactly(value), _rounded_down(self.trials), probability, 1 - probability)
 
     def log_prob(self, value: Any) -> jax.Array:
         """The log-probability of each coordinate."""
@@ -143,20 +152,22 @@ class Binomial(Distribution):
 
     def cdf(self, value: Any) -> jax.Array:
         """The probability that each coordinate is at most ``value``."""
-        return _binomial_cdf(*self._arguments(value))
+        return _binomial_cdf(*self._arguments(_rounded_down(value)))
 
 
+@smooth
 @jax.jit
 def _binomial_log_prob(value: jax.Array, trials: jax.Array, p: jax.Array, q: jax.Array) -> jax.Array:
-    k, rest, n = real(value), _less(trials, value), jnp.floor(real(trials))
+    k, rest, n = real(value), _less(trials, value), real(trials)
     possible = _is_count(k) & (rest >= 0)
     terms = log_multinomial([jnp.where(possible, k, 0), jnp.where(possible, rest, n)], [n * p, n * q], n)
     return only_if((n >= 0) & (p >= 0) & (q >= 0), jnp.where(possible, terms, -jnp.inf))
 
 
+@smooth
 @jax.jit
 def _binomial_cdf(value: jax.Array, trials: jax.Array, p: jax.Array, q: jax.Array) -> jax.Array:
-    k, rest, n = jnp.floor(real(value)), _less(trials, value), jnp.floor(real(trials))
+    k, rest, n = real(value), _less(trials, value), real(trials)
     inside = (k >= 0) & (rest > 0)
     count, others, size = jnp.where(inside, k, 0), jnp.where(inside, rest, 1), jnp.where(inside, n, 1)
     front = p * others * jnp.exp(log_multinomial([count, others], [size * p, size * q], size))
@@ -187,9 +198,10 @@ class NegativeBinomial(Distribution):
 
     def cdf(self, value: Any) -> jax.Array:
         """The probability that each coordinate is at most ``value``."""
-        return _negative_binomial_cdf(*self._arguments(value))
+        return _negative_binomial_cdf(*self._arguments(jnp.floor(real(value))))
 
 
+@smooth
 @jax.jit
 def _negative_binomial_log_prob(value: jax.Array, mean: jax.Array, size: jax.Array) -> jax.Array:
     """``k + size`` trials hold k successes, and the last is a failure."""
@@ -199,9 +211,10 @@ def _negative_binomial_log_prob(value: jax.Array, mean: jax.Array, size: jax.Arr
     return only_if((mean >= 0) & (size > 0), jnp.where(_is_count(value), split - jnp.log1p(k / size), -jnp.inf))
 
 
+@smooth
 @jax.jit
 def _negative_binomial_cdf(value: jax.Array, mean: jax.Array, size: jax.Array) -> jax.Array:
-    k = jnp.where(_is_count(jnp.floor(value)), jnp.floor(value), 0)
+    k = jnp.where(_is_count(value), value, 0)
     p, q = mean / (mean + size), size / (mean + size)
     front = p * (k + size) * jnp.exp(_negative_binomial_log_prob(k, mean, size))
     _, cdf = beta_tails(k + 1, size, p, q, q * ((k - mean) + 1), front)

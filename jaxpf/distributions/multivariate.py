@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxpf._kernels.covariance import factorise, negligible
 from jaxpf._kernels.noise import Noise
 from jaxpf._kernels.vectors import elementwise, matvec, total
+from jaxpf._tracing.origins import smooth
 from jaxpf.distributions.continuous import Normal
 from jaxpf.distributions.elementary import Distribution, real
 
@@ -35,6 +36,7 @@ class MultivariateNormal(Distribution):
         loc, covariance = self._arguments()
         return elementwise(jnp.add, loc, matvec(factorise(covariance).root, noise.normal(loc.shape)))
 
+    @smooth
     def log_prob(self, value: Any) -> jax.Array:
         """The joint log-density: one number."""
         (loc, covariance), value = self._arguments(), real(value)

@@ -11,6 +11,7 @@ from jaxpf._kernels.masses import log_poisson
 from jaxpf._kernels.noise import Noise
 from jaxpf._kernels.tails import ENDLESS, beta_tails
 from jaxpf._kernels.vectors import elementwise
+from jaxpf._tracing.origins import kinked, smooth
 from jaxpf.distributions.continuous import Normal
 from jaxpf.distributions.elementary import Distribution, aligned, reals
 from jaxpf.distributions.invalid import nan_if_negative, only_if
@@ -25,6 +26,7 @@ class LogNormal(Distribution):
     def _draw(self, noise: Noise) -> jax.Array:
         return elementwise(jnp.exp, Normal(self.loc, self.scale)._draw(noise))
 
+    @smooth
     def log_prob(self, value: Any) -> jax.Array:
         """The log-density of each coordinate."""
         value, loc, scale = aligned(value, self.loc, self.scale)
@@ -34,6 +36,7 @@ class LogNormal(Distribution):
         density = jnp.where(scale == 0, jnp.where(value == jnp.exp(loc), 0, -jnp.inf), density)
         return jnp.where(outside, -jnp.inf, density)
 
+    @smooth
     def cdf(self, value: Any) -> jax.Array:
         """The distribution function of each coordinate."""
         value, loc, scale = aligned(value, self.loc, self.scale)
@@ -61,6 +64,7 @@ class Gamma(Distribution):
         """The log-density of each coordinate."""
         return _gamma_log_prob(*aligned(value, self.shape, self.rate))
 
+    @kinked
     def cdf(self, value: Any) -> jax.Array:
         """The distribution function of each coordinate."""
         return _gamma_cdf(*aligned(value, self.shape, self.rate))
@@ -73,16 +77,21 @@ def _interior(value: jax.Array, shape: jax.Array, rate: jax.Array) -> tuple[jax.
     return inside, value, shape, jnp.log(shape) + log_poisson(shape, value * rate, whole=False)
 
 
+@smooth
 def _is_valid(value: jax.Array, shape: jax.Array, rate: jax.Array) -> jax.Array:
     return (shape >= 0) & (rate > 0) & ~jnp.isnan(value)
 
 
 @jax.jit
 def _gamma_log_prob(value: jax.Array, shape: jax.Array, rate: jax.Array) -> jax.Array:
+    return only_if(_is_valid(value, shape, rate), jnp.where(value < 0, -jnp.inf, _within_support(value, shape, rate)))
+
+
+@smooth
+def _within_support(value: jax.Array, shape: jax.Array, rate: jax.Array) -> jax.Array:
     inside, x, _, log_front = _interior(value, shape, rate)
     at_zero = jnp.select([shape == 0, shape < 1, shape == 1], [0.0, jnp.inf, jnp.log(rate)], -jnp.inf)
-    density = jnp.where(inside, log_front - jnp.log(x), jnp.where(value == 0, at_zero, -jnp.inf))
-    return only_if(_is_valid(value, shape, rate), density)
+    return jnp.where(inside, log_front - jnp.log(x), jnp.where(value == 0, at_zero, -jnp.inf))
 
 
 @jax.jit

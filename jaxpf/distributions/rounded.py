@@ -11,7 +11,7 @@ from jaxpf import checks
 from jaxpf._kernels.intervals import log_integral, log_normal_interval
 from jaxpf._kernels.noise import Noise
 from jaxpf._kernels.vectors import elementwise
-from jaxpf._tracing.promises import smooth
+from jaxpf._tracing.origins import smooth
 from jaxpf.distributions.base import draw
 from jaxpf.distributions.continuous import Normal
 from jaxpf.distributions.counts import as_count

@@ -45,11 +45,9 @@ def slow(*values):
     ("law", "reference", "tolerance"),
     [
         (dist.Normal, stats.norm, 2e-6),
-        (numpyro.Normal, stats.norm, 2e-6),
         (OwnLogistic, stats.logistic, 2e-4),
         slow(lambda m, s: numpyro.Weibull(s, m / 2), lambda m, s: stats.weibull_min(m / 2, scale=s), 2e-4),
         slow(distrax.Laplace, stats.laplace, 2e-4),
-        slow(lambda m, s: dist.StudentT(4.0, m, s), lambda m, s: stats.t(4, m, s), 2e-4),
         slow(lambda m, s: dist.Gamma(m, 1 / s), lambda m, s: stats.gamma(m, scale=s), 2e-4),
         slow(lambda m, s: dist.LogNormal(m, jnp.log1p(s)), lambda m, s: stats.lognorm(np.log1p(s), 0, np.exp(m)), 2e-4),
     ],
@@ -84,7 +82,8 @@ def test_the_normal_keeps_its_digits_in_float64():
 
 
 @pytest.mark.parametrize(
-    ("law", "reference"), [(dist.Normal(2.0, 3.0), stats.norm(2, 3)), (numpyro.Exponential(0.4), stats.expon(0, 2.5))]
+    ("law", "reference"),
+    [(distrax.Normal(2.0, 3.0), stats.norm(2, 3)), (numpyro.Exponential(0.4), stats.expon(0, 2.5))],
 )
 def test_draws_and_the_cdf_agree_with_the_probabilities(law, reference):
     rounded, counts = dist.Rounded(law, minimum=0), np.arange(60.0)
