@@ -34,7 +34,9 @@ def with_band(args: Namespace, model: jaxpf.Model, table: jaxpf.Table, result: j
     count = int(np.max(result.num_particles))
     if result.levels or not (args.report or args.plot) or not result.converged or not _are_cheap(count, model, table):
         return result
-    options = common.filter_options(args) | dict(result.method) | {"quantiles": common.BAND, "progress": False}
+    options: dict[str, Any] = (
+        common.filter_options(args) | dict(result.method) | {"quantiles": common.BAND, "progress": False}
+    )
     with warnings.catch_warnings(action="ignore", category=jaxpf.FilterWarning):  # The estimate has given them.
         extra = jaxpf.run(jax.random.fold_in(common.key_of(args), 1), model, table, count, **options)
     return result.replace(

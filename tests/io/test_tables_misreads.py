@@ -74,6 +74,9 @@ SPELLINGS = {
     "year first, points": lambda day: f"{day:%y.%m.%d} 00:00:00",
     "year first, slashes": lambda day: f"{day:%y/%m/%d}",
     "year first, dashes": lambda day: f"{day:%y-%m-%d}",
+    "year first, named month": lambda day: f"{day:%y-%b-%d}",
+    "digits, day first": lambda day: f"{day:%d%m%Y}",
+    "six digits, day first": lambda day: f"{day:%d%m%y}",
     "day first, points": lambda day: f"{day:%d.%m.%y}",
     "day first, dashes": lambda day: f"{day:%d-%m-%y}",
 }
@@ -98,6 +101,25 @@ def test_one_impossible_day_does_not_put_the_year_first(read):
         read(rows("date,y", [f"{day}.02.21" for day in (*range(10, 29), 30)]))
 
 
+@pytest.mark.parametrize(
+    "labels", [["11.2021", "12.2021", "01.2022", "02.2022"], ["2021.8", "2021.9", "2021.10", "2021.11"]]
+)
+def test_months_that_look_like_decimals_are_not_sorted_as_numbers(read, labels):
+    for table in endings(read, rows("date,y", labels), sort=True):
+        check_counts_up(table, pd.date_range(table.index[0], periods=4, freq="MS"))
+
+
+def test_two_digit_years_keep_their_order(read):
+    table = read(rows("date,y", ["31/12/58", "31/12/64", "31/12/70", "31/12/04"]))
+    assert table.index.year.tolist() == [1958, 1964, 1970, 2004]
+
+
+def test_unnamed_parts_of_a_date_are_pointed_out(read):
+    text = "2020 1 3 3.5\n2020 1 2 2.5\n2020 1 1 1.5\n"
+    for table in endings(read, text, columns="column4", sort=True):
+        check_counts_up(table, pd.date_range("2020", periods=3))
+
+
 HOURS = pd.date_range("2018-12-31 22:00", periods=4, freq="h")
 
 
@@ -111,6 +133,7 @@ HOURS = pd.date_range("2018-12-31 22:00", periods=4, freq="h")
         ("Jahr Monat Tag Stunde y", "%Y %m %d %H"),
         ("year doy hour y", "%Y %j %H"),
         ("year month day hour y", "%Y %b %d %H"),
+        ("Date Time y", "%Y-%m-%d %H.%M.%S"),
         ("date hour y", "%Y-%m-%d %H"),
         ("YYYYMMDD HH y", "%Y%m%d %H"),
     ],
@@ -169,13 +192,14 @@ FISCAL = MONTHS[9:] + MONTHS[:9]
     "text",
     [
         rows("time,y", ["22:00", "23:00", "00:00", "01:00"]),
+        rows("time,y", [f"2020-01-01 {hour}:00" for hour in ("11", "12", "01", "02")]),
         rows("week,y", [51, 52, 1, 2]),
         rows("year,month,y", [f"{year},{month}" for year in (2001, 2002) for month in FISCAL]),
         by_year(f"Year {' '.join(FISCAL)}\n", [2001, 2002]),
         rows("year,name,y", [f"{year},{part}" for year in (2001, 2002) for part in ("Spring", "Autumn")]),
         rows("year,term,y", [f"{year},{part}" for year in (2001, 2002) for part in ("Lent", "Trinity")]),
     ],
-    ids=["midnight", "New Year", "fiscal year", "water year", "seasons", "terms"],
+    ids=["midnight", "noon", "New Year", "fiscal year", "water year", "seasons", "terms"],
 )
 def test_rows_that_are_in_order_are_not_sorted_or_split(read, text):
     with pytest.raises(TableError) as caught:
@@ -209,16 +233,18 @@ YEARS, QUARTERS = ["2001", "2002", "2003"], ["2002 Q4", "2003 Q1"]
         ("Title,Prices\nUnit,Index", [*YEARS, "2003 JAN", "2003 FEB"], 6, [[0, 1, 2], [3, 4]]),
         ("period,y", [*YEARS, *QUARTERS, "2003 JAN", "2003 FEB"], 5, [[0, 1, 2], [3, 4], [5, 6]]),
         ("date,y", ["2003-01", "2003-02", *YEARS], 4, [[0, 1], [2, 3, 4]]),
+        ("year,part,y", ["2002,M11", "2002,M12", "2002,M13", "2003,M01", "2003,M13"], 4, [[0, 1, 3], [2, 4]]),
         ("when,y", ["200301", "200302", *YEARS], 4, [[0, 1], [2, 3, 4]]),
         ("when,y", ["2002Q3", "2002Q4", "2002", "2003Q1", "2003Q2", "2003"], 4, [[0, 1, 3, 4], [2, 5]]),
     ],
 )
 def test_frequencies_are_not_joined(read, header, labels, row, kept):
     text = rows(header, labels, itertools.count())
+    last = f"column{labels[0].count(',') + 2}"
     with pytest.raises(TableError, match=f"second table of another frequency starts at row {row}") as caught:
-        read(text, columns="column2")
+        read(text, columns=last)
     for step, values in zip(advice(caught.value), kept, strict=True):
-        for table in endings(read, text, columns="column2", **step):
+        for table in endings(read, text, columns=last, **step):
             assert table.observations.tolist() == values
 
 
@@ -313,6 +339,7 @@ def test_a_cell_with_a_number_is_never_called_missing(read, cells):
         '"";RATE;RATE_FLAGS\n"";A rate;\nDezimalstellen;3;\nEinheit;CHF;\nStand vom;01.02.2020 09:00:00 Uhr;',
         '"";RATE\nunit;CHF\nunit multiplier;one\nlast update;2020-02-01 09:00:00',
         ";RATE\nUnit;Percent\nCollection Month;1\nNo. Obs;2\nSeries ID;A1X",
+        "Reeks;RATE\nEenheid;EUR\nDecimalen;4\nBron;Een bank",
         "Date;RATE\nDecimals;3\nSource;A bank",
         "Title;RATE\nFrequency;Daily\nSource;A bank",
         "Source;A bank\nUnit;CHF\nwhen;RATE",

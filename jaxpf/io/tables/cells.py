@@ -32,6 +32,7 @@ NUMBER = {".": _number(".", ","), ",": _number(",", ".")}  # By decimal mark.
 MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}"
 WEEK = re.compile(r"(\d{4})[- ]?w(\d\d?)", re.IGNORECASE)
 CLOCK = re.compile(r"\d+:[0-5]\d(?::[0-5]\d(?:[.,]\d+)?)?(?: ?[ap]m)?", re.IGNORECASE)
+POINTED_CLOCK = re.compile(r"(?:[01]?\d|2[0-4])\.[0-5]\d\.[0-5]\d")  # Beside a date, 18.30.00 is a time of day.
 _DATE = re.compile(
     rf"(?:\d{{1,4}}([-/.])\d\d?\1\d{{1,4}}|\d{{4}}[-/]\d\d?|\d\d?/\d{{4}}|\d{{4}}[- ]?(?:q[1-4]|[mw]\d\d?)"
     rf"|(?:\d\d?[- ])?{MONTH}[- ](?:\d\d?(?:,? |-))?\d{{2,4}}|\d{{4}}[- ]{MONTH}(?:[- ]\d\d?)?)"

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from jaxpf.io.tables.cells import CLOCK, is_date, plain_date
 from jaxpf.io.tables.errors import TableError, describe, fault, option
+from jaxpf.io.tables.names import fold
 from jaxpf.io.tables.order import as_they_come, direction
 
 SERIAL = "spreadsheet"  # As a format: days since 30 December 1899.
@@ -16,11 +17,13 @@ _DAY_FIRST = [f"%d{gap}%m{gap}{year}" for gap in "/-." for year in ("%Y", "%y")]
 _MONTH_FIRST = [f"%m{gap}%d{gap}{year}" for gap in "/-." for year in ("%Y", "%y")]
 # Nobody puts the month first between points.
 _EITHER = [*_DAY_FIRST, *(form for form in _MONTH_FIRST if "." not in form), "%y-%m-%d"]
-_YEAR_FIRST = ["%y.%m.%d", "%y/%m/%d"]
+_YEAR_FIRST = ["%y.%m.%d", "%y/%m/%d", "%y-%b-%d", "%y %b %d"]
 _NAMED = ["%d %b %Y", "%d-%b-%Y", "%d %b %y", "%d-%b-%y", "%b %d, %Y", "%b %d %Y", "%b-%d-%Y", "%b %Y", "%b-%Y"]
 _NAMED += ["%b-%y", "%Y %b", "%Y-%b", "%Y %b %d", "%Y-%b-%d", "%b %d, %y"]
 _EVIDENT = ["%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%Y/%m", "%m/%Y", "%YM%m", "%Y-M%m", *_NAMED]
 _EVIDENT += [form.replace("%b", "%B") for form in _NAMED]
+_AS_NUMBERS = ["%y%m%d", "%d%m%y", "%m%d%y", "%d%m%Y", "%m%d%Y", "%m%Y", "%m.%Y", "%Y.%m"]
+_DAYS_IN_MONTH = 31  # A series of days and one of months are both likely; one of years with the same digits is not.
 _ZONE = re.compile(r":\d\d(?:\.\d+)? ?(?:Z|UTC|[-+]\d\d(?::?\d\d)?)$")
 _QUARTER = re.compile(r"[- ]?q([1-4])$", re.IGNORECASE)
 _BEFORE_CLOCK = re.compile(r"(?:T|,? )(?=\d\d?:)")
@@ -65,9 +68,9 @@ def _readings(column: pd.Series, forms: list[str]) -> dict[str, pd.DatetimeIndex
     return {form: _parse(days, form) + clocks.as_unit("us") for form in fitting}
 
 
-def _turns(dates: pd.DatetimeIndex) -> int:
+def _turns(times: pd.Index) -> int:
     """How many steps go against the usual direction."""
-    steps = np.diff(dates.asi8)
+    steps = np.diff(times.asi8 if isinstance(times, pd.DatetimeIndex) else times)
     return int(min((steps > 0).sum(), (steps < 0).sum()))
 
 
@@ -95,10 +98,7 @@ def _only_reading(readings: dict[str, pd.DatetimeIndex], column: pd.Series) -> p
     if len(ordered) == 2 and not any(form.startswith("%y") for form in complete):
         choice = f"{option('dayfirst', True)} or {option('dayfirst', False)}, or give a {option('date_format')}"
         raise TableError(f"{cell} may have the day or the month first. Use {choice}.")
-    ways = [
-        f"{_choice(form, complete)} for {dates.min():%d %B %Y} to {dates.max():%d %B %Y}"
-        for form, dates in ordered.items()
-    ]
+    ways = [f"{_choice(form, complete)} for {_span(dates)}" for form, dates in ordered.items()]
     rest = f" In any other order the rows are shuffled; if they are, give a {option('date_format')}."
     parts = "the year, the day" if any(form.startswith("%y") for form in complete) else "the day"
     raise TableError(
@@ -113,6 +113,29 @@ def _choice(form: str, among: Collection[str]) -> str:
     return option("dayfirst", form in _DAY_FIRST)
 
 
+def check_plain_numbers(column: pd.Series) -> None:
+    """Refuse numbers, such as 31012024 or 12.2024, that make more sense as dates."""
+    shapes = (r"\d{6}", r"\d{8}", r"\d\d?\.(?:19|20)\d\d", r"(?:19|20)\d\d\.\d\d?")
+    if not any(all(map(re.compile(shape).fullmatch, column)) for shape in shapes):
+        return
+    cells = list(column)
+    forms = [form for form in _AS_NUMBERS if "." in form or len(f"{pd.Timestamp(0):{form}}") == len(cells[0])]
+    readings = {form: dates for form in forms if not (dates := _parse(cells, form)).hasnans}
+    turns = _turns(pd.to_numeric(pd.Index(cells), errors="coerce"))
+    fewest = min(map(_turns, readings.values()), default=turns + 1)
+    # Dates that sort as their digits do still have other gaps.
+    is_dated = re.search("dat[eu]|fecha", fold(column.name)) or ("%y%m%d" in readings and column.str[:4].nunique() > 1)
+    if fewest < turns or (fewest == turns and is_dated and "." not in cells[0]):
+        spans = {form: np.ptp(dates.asi8) for form, dates in readings.items() if _turns(dates) == fewest}
+        close = [form for form, span in spans.items() if span <= _DAYS_IN_MONTH * min(spans.values())]
+        ways = ", or ".join(f"{option('date_format', form)} for {_span(readings[form])}" for form in close)
+        raise TableError(f"{describe(column, 0)} looks like a date. Read it with {ways}.")
+
+
+def _span(dates: pd.DatetimeIndex) -> str:
+    return f"{dates.min():%d %B %Y} to {dates.max():%d %B %Y}"
+
+
 def check_times(column: pd.Series, fits: Callable[[str], object]) -> pd.Series:
     """The column, all of whose cells must be of one kind."""
     if (unfit := np.array([not fits(cell) for cell in column])).any():
@@ -125,7 +148,7 @@ def not_a_time(column: pd.Series, unfit: NDArray[np.bool_]) -> TableError:
     problem, describing = "is not a time of the column's kind", f"describe the dates with {option('date_format')}"
     if unfit.sum() == 1:
         return fault(column, unfit.argmax(), f"{problem}. Correct it, {describing}")
-    otherwise = f" {as_they_come(column)}" * (unfit.all() and direction(column) >= 0)
+    otherwise = f" {as_they_come(column)}" if unfit.all() and direction(column) >= 0 else ""
     return TableError(f"{describe(column, unfit.argmax())} {problem}. Correct it, or {describing}.{otherwise}")
 
 
@@ -145,6 +168,10 @@ def _parse(cells: list[str], form: str, utc: bool = False) -> pd.DatetimeIndex:
     if "%y" in form and {1969, 2068} <= set(dates.year):  # Two-digit years that run from 68 into 69.
         before_first = max(set(range(1968, 2068)) - set(dates.year))
         dates = dates.where(dates.year < before_first, dates - pd.DateOffset(years=100))
+    elif "%y" in form and not dates.hasnans and _turns(dates) == 1:  # Or that pass over them.
+        earlier = dates.where(dates.year < max(dates.year[[0, -1]]), dates - pd.DateOffset(years=100))
+        widest, widest_as_read = (np.abs(np.diff(each.year)).max() for each in (earlier, dates))
+        dates = earlier if _turns(earlier) == 0 and 2 * widest < widest_as_read else dates
     return dates
 
 

@@ -14,7 +14,7 @@ _FREQUENCIES = {
     "years": r"1111",
     "halves of years": r"1111[- ]?[hs]1",
     "quarters": r"1111[- ]?q1|q1[- /]?1111",
-    "months": rf"1111(?:11|[-/]11?|[- ]?m11?|[- ]{MONTH})|(?:11?/|{MONTH}[- ])1111",
+    "months": rf"1111(?:11|[-/]11?|[- ]?m11?|[- ]{MONTH})|(?:11?/|{MONTH}[- ])1111|{MONTH}-11",
     "weeks": r"1111[- ]?w11?",
     "days": r"1111[-/.]?11[-/.]?11|11?[-/.]11?[-/.]1111",
 }
@@ -31,11 +31,11 @@ def mixed_frequencies(column: pd.Series) -> str | None:
     known = {shape: _frequency(shape) for shape in set(shapes)}
     if None in known.values() or len(set(known.values())) < 2:
         return None
+    if set(known) <= {"1111", "111111", "11111111"} and not column.str.match(r"1[6-9]|2[01]").all():
+        return None  # Plain numbers of several sizes.
     runs = []
     for frequency, positions in groupby(range(len(shapes)), lambda at: known[shapes[at]]):
         first, *rest = positions
-        if not re.search(r"(?<!\d)(?:1[6-9]|2[01])\d\d", column.iloc[first]):
-            return None
         runs.append((frequency, first, rest[-1] if rest else first))
 
     def without(kept: str | None) -> str:

@@ -7,7 +7,7 @@ from jaxpf.io.tables.amounts import split_amount
 from jaxpf.io.tables.cells import COMMENT, MISSING, is_date, is_value
 from jaxpf.io.tables.errors import TableError, option, quote
 from jaxpf.io.tables.grid import SAMPLE_ROWS, Row
-from jaxpf.io.tables.names import fold, is_unit, names_counter, names_metadata, names_time
+from jaxpf.io.tables.names import fold, hints_at_time, is_unit, names_metadata, names_time
 from jaxpf.io.tables.surroundings import Profile, drop_comments, end_table
 from jaxpf.io.tables.wide import times_across
 
@@ -97,12 +97,14 @@ class _Top:
         full = [at for at in labels if self.columns - {0} <= self.texts[at].keys()]
         keys = [cells[0] for cells in self.cells[: self.first_data]]
         described = [at for at, key in enumerate(keys) if names_metadata(key)]
-        if not full or not described:
+        if not full:
             return None
-        # A row that follows all the metadata is a header below a preamble, unless it goes on in the same way.
-        after = [at for at in full if at > described[-1]]
-        corner = not keys[full[0]] and full[0] < described[0]
-        if after and (not corner or any(names_time(keys[at]) or names_counter(keys[at]) for at in after)):
+        # A row that follows all the metadata is a header below a preamble, if it says anything of time. Of two rows,
+        # the first may well be a title.
+        last = full[-1]
+        is_block = last - full[0] >= 2 and self.numbers[last] - self.numbers[full[0]] == last - full[0]
+        is_header = not keys[last] or hints_at_time(keys[last]) or not is_block
+        if is_header and not any(at >= last for at in described):
             return None
         return max(full, key=lambda at: (len(wanted & set(map(fold, self.cells[at]))), names_time(keys[at]), -at))
 

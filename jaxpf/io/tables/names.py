@@ -44,6 +44,12 @@ def names_time(name: str) -> bool:
     return bool(_TIMES.fullmatch(_stem(name)))
 
 
+def hints_at_time(name: str) -> bool:
+    """Whether the name is of the time, or has a word for it inside, as "obs_date" has."""
+    words = "dat[aeou]|time|day|week|month|quarter|year|period|when|zeit|jour|fecha|^ds$"
+    return names_time(calendar_field(name)) or names_counter(name) or bool(re.search(words, fold(name)))
+
+
 def names_counter(name: str) -> bool:
     """Whether the name is of a count of steps, which serves as the time where there is no other."""
     return bool(_COUNTERS.fullmatch(_stem(name)))

@@ -1,6 +1,7 @@
 """The order of the rows. Advice to sort them, or to take them as they come, is given only where it would be right."""
 
 import re
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -11,8 +12,10 @@ from jaxpf.io.tables.cells import is_date
 from jaxpf.io.tables.errors import TableError, describe, listing, option, quote
 from jaxpf.io.tables.grid import SAMPLE_ROWS, counts_rows
 from jaxpf.io.tables.names import calendar_field, names_counter, names_time
+from jaxpf.io.tables.options import as_texts
 
 _CYCLIC = ("quarter", "month", "week", "day", "doy", "hour", "minute")
+_RANGES = [(1600, 2199), (1, 12), (1, 31), (0, 24), (0, 59), (0, 60)]  # From the year to the second.
 
 
 def direction(column: pd.Series) -> int:
@@ -26,6 +29,18 @@ def direction(column: pd.Series) -> int:
     return 1 if ups > 4 * downs else -1 if downs > 4 * ups else 0
 
 
+def calendar_run(columns: Sequence[pd.Series]) -> list[pd.Series]:
+    """The first of the columns that could be a year, a month, a day and so on."""
+    run: list[pd.Series] = []
+    for column, (low, high) in zip(columns, _RANGES, strict=False):
+        numbers = pd.to_numeric(column, errors="coerce")
+        if not (numbers.between(low, high) & (numbers % 1 == 0)).all():
+            break
+        run.append(column)
+    is_of_quarters = len(run) == 2 and run[0].nunique() > 1 and pd.to_numeric(run[1]).max() <= 4
+    return [] if is_of_quarters else run
+
+
 def as_they_come(column: pd.Series) -> str:
     """The advice to do without times, which shows what it assumes."""
     ends = f"from {quote(column.iloc[0])} to {quote(column.iloc[-1])}"
@@ -33,13 +48,15 @@ def as_they_come(column: pd.Series) -> str:
 
 
 def starts_anew(labels: pd.Index, name: str) -> bool:
-    """Whether the times fall only because a count starts again: at midnight, at New Year, or within a fiscal year."""
+    """Whether times fall only where a count starts again: at noon, midnight or New Year, or within a fiscal year."""
     if labels.is_monotonic_increasing or labels.is_monotonic_decreasing:
         return False
     if isinstance(labels, pd.DatetimeIndex):
         months = np.diff(12 * labels.year + labels.month)
         in_step = len(set(months % 12)) == 1 and 0 < months[0] % 12 <= 3
-        return bool((labels.day == 1).all() and in_step and months.min() > -12)
+        falls = labels[:-1][labels[1:] < labels[:-1]]
+        lacks_pm = labels.normalize().is_monotonic_increasing and (falls.hour == 12).all() and labels.hour.max() == 12
+        return bool(lacks_pm or ((labels.day == 1).all() and in_step and months.min() > -12))
     if not isinstance(labels, pd.TimedeltaIndex) and calendar_field(name) not in _CYCLIC:
         return False
     steps = np.diff(labels.to_numpy()) / (labels.max() - labels.min())
@@ -53,7 +70,8 @@ def time_order(labels: pd.Index, column: pd.Series, sort: bool) -> tuple[NDArray
         at, remedy = repeated.argmax(), "Keep one row for each time."
         if isinstance(labels, pd.DatetimeIndex) and labels.hour.any() and (labels[repeated].hour < 4).all():
             remedy = "If daylight saving ends there, write the times in UTC or with offsets. Else keep one of the rows."
-        if wraps or labels[~repeated].is_monotonic_increasing and direction(column) >= 0 and _stay_close(labels):
+            wraps = (labels[1:] - labels[:-1]).min() >= pd.Timedelta(hours=-1)
+        if wraps:
             remedy += f" {as_they_come(column)}"
         earlier = column.index[(labels == labels[at]).argmax()]
         raise TableError(f"{describe(column, at)} repeats the time of row {earlier}. {remedy}")
@@ -70,13 +88,6 @@ def time_order(labels: pd.Index, column: pd.Series, sort: bool) -> tuple[NDArray
     raise TableError(f"{problem}. Correct it, or order the rows with {option('sort', True)}.")
 
 
-def _stay_close(labels: pd.Index) -> bool:
-    """Whether the times never fall, or only by the hour that the clocks go back."""
-    if isinstance(labels, pd.DatetimeIndex):
-        return bool((labels[1:] - labels[:-1]).min() >= pd.Timedelta(hours=-1))
-    return labels.is_monotonic_increasing
-
-
 def without_time(spare: pd.DataFrame, by_choice: bool, sort: bool) -> str | None:
     """What to tell the reader of a table that has no time. `spare` has the columns without a role.
 
@@ -89,13 +100,18 @@ def without_time(spare: pd.DataFrame, by_choice: bool, sort: bool) -> str | None
         )
     filled = [column[column != ""] for _, column in spare.items() if (column != "").any()]
     labels = [column for column in filled if _could_be_time(column, first=column.name == spare.columns[0])]
+    guess: str | list[str] | None = labels[0].name if len(labels) == 1 and labels[0].is_unique else None
+    run = [] if guess else calendar_run([column for column in filled if len(column) == len(spare)])
+    for count in range(2, len(run) + 1):
+        if (joined := run[0].str.cat(run[1:count], sep=" ")).is_unique:
+            labels, guess = [joined], [column.name for column in run[:count]]
+            break
     backward = [column for column in labels if direction(column) < 0]
     remedy = f"Name the column, or list the columns that make it up, with {option('time')}"
-    if filled:
-        remedy += f", from {listing([column.name for column in filled])}"
-    if len(labels) == 1 and labels[0].is_unique:
-        remedy = f"If it is {quote(labels[0].name)}, use {option('time', labels[0].name)}"
-        remedy += f" and {option('sort', True)}, since that runs backwards" * (bool(backward) and not sort)
+    remedy += f", from {listing([column.name for column in filled])}" if filled else ""
+    if guess:
+        remedy = f"If it is {listing(as_texts(guess))}, use {option('time', guess)}"
+        remedy += f" and {option('sort', True)}, since that runs backwards" if backward and not sort else ""
     if sort:
         raise TableError(f"{option('sort')} orders the rows by their time, and no time column was found. {remedy}.")
     if by_choice:

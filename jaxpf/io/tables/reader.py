@@ -29,6 +29,15 @@ from jaxpf.panel import Panel
 _MOST_WARNINGS = 5  # A panel of many series may raise the same doubt in each.
 
 
+def _check_frequencies(frame: pd.DataFrame, taken: list[int], refuse: bool) -> str | None:
+    """In a table without a time, any column without a role may show that it stacks years and months."""
+    spare = (column for at, (_, column) in enumerate(frame.items()) if at not in taken)
+    mixed = next(filter(None, map(mixed_frequencies, spare)), None)
+    if mixed and refuse:
+        raise TableError(mixed)
+    return mixed
+
+
 def read_table(
     path: str | os.PathLike[str],
     *,
@@ -122,8 +131,8 @@ def read_table(
         if delimiter and blank_rows != "missing" and any(len(row.cells) > 1 for row in rows):
             rows = [row for row in rows if row.cells or row.width > 1]  # Missing values would have their separators.
         frame = as_frame(heading, rows, delimiter, absent)
-        for name in [*wanted, *group_names]:
-            doubts += [groups.spelled_alike(frame.iloc[:, at]) for at in matches(name, list(frame))]
+        keys = [at for key in [*wanted, *group_names] for at in matches(key, list(frame))]
+        doubts += [groups.spelled_alike(frame.iloc[:, at]) for at in keys]
         frame = groups.select(frame, wanted)
         del data, rows
 
@@ -146,10 +155,8 @@ def read_table(
         grouping = [find(name, names, "group") for name in group_names]
         if time is None and not timing:
             timing = roles.evident_time(frame, observed + grouping, absent)
-        if len(timing) == 1 or not (timing or 0 in observed + driving + grouping):
-            doubts.append(mixed_frequencies(frame.iloc[:, timing[0] if timing else 0]))
-            if doubts[-1] and time is not False:
-                raise TableError(doubts[-1])
+        if not timing:
+            doubts.append(_check_frequencies(frame, observed + driving + grouping, refuse=time is not False))
         taken = timing + driving + grouping + [at for name in wanted for at in matches(name, names)]
         observed = observed or [roles.evident_observation(frame, taken, absent, timed=bool(timing))]
         frame = settle_blank_rows(frame, "skip" if grouping else blank_rows, bool(timing), markers)

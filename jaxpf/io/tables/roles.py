@@ -6,7 +6,7 @@ from itertools import filterfalse, islice
 
 import pandas as pd
 
-from jaxpf.io.tables.cells import CLOCK, WEEK, is_date, is_number, is_value
+from jaxpf.io.tables.cells import CLOCK, POINTED_CLOCK, WEEK, is_date, is_number, is_value
 from jaxpf.io.tables.errors import TableError, listing, option
 from jaxpf.io.tables.grid import counts_rows
 from jaxpf.io.tables.names import CALENDAR, calendar_fields, names_counter, names_time, placeholder
@@ -29,6 +29,9 @@ def evident_time(frame: pd.DataFrame, taken: Collection[int], missing: frozenset
     )
     named = [at for at in samples if names_time(names[at])]
     counters = [at for at in samples if names_counter(names[at]) and re.search(r"\d", samples[at][0])]
+    pointed = len(dates) == 2 and all(map(POINTED_CLOCK.fullmatch, samples[dates[1]]))
+    if pointed and any(".00." in cell for cell in samples[dates[1]]):  # No date has a month 0.
+        return dates
     if len(dates) == len(clocks) == 1 and (clocks[0] in named or names[clocks[0]] == placeholder(clocks[0])):
         has_clock = any(":" in cell.removesuffix("T00:00:00") for cell in samples[dates[0]])
         return dates if has_clock else dates + clocks

@@ -11,6 +11,7 @@ _MONTH_OF |= {f"m{month:0{digits}}": month for month in range(1, 13) for digits 
 _MONTH_OF |= {f"{word}{quarter}": 3 * quarter - 2 for quarter in range(1, 5) for word in ("q", "q0", "qtr", "quarter")}
 _MONTH_OF |= {_INITIALS[month - 1 : month + 2]: month for month in range(1, 13)}  # DJF is dated by its middle month.
 
+_WHOLE_YEAR = re.compile(r"m13|q05|ann(?:ual)?(?: \w+)?|year|total|avg|average|mean", re.IGNORECASE)
 _UNDATED = re.compile(r"spring|summer|autumn|fall|winter|[hs]0?[12]|i{1,3}|iv", re.IGNORECASE)
 
 
@@ -20,8 +21,9 @@ def month_of(label: str) -> int | None:
 
 
 def are_dated(labels: Iterable[str]) -> bool:
-    """Whether every label gives a month."""
-    return all(map(month_of, set(labels)))
+    """Whether the labels give months, apart from any that stands for the whole year."""
+    parts = {label for label in labels if not _WHOLE_YEAR.fullmatch(label)}
+    return bool(parts) and all(map(month_of, parts))
 
 
 def are_undated(labels: Iterable[str]) -> bool:

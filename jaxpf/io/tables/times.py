@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxpf.io.tables.cells import CLOCK, MISSING, WEEK, is_date, is_number
-from jaxpf.io.tables.dates import SERIAL, check_times, not_a_time, read_clocks, read_dates
+from jaxpf.io.tables.cells import CLOCK, MISSING, POINTED_CLOCK, WEEK, is_date, is_number
+from jaxpf.io.tables.dates import SERIAL, check_plain_numbers, check_times, not_a_time, read_clocks, read_dates
 from jaxpf.io.tables.errors import TableError, describe, fault, option, warn
+from jaxpf.io.tables.frequencies import mixed_frequencies
 from jaxpf.io.tables.names import CALENDAR, calendar_fields, fold
+from jaxpf.io.tables.order import calendar_run
 from jaxpf.io.tables.seasons import are_dated, month_of
 from jaxpf.io.tables.weeks import read_weeks
 
@@ -30,11 +32,15 @@ def read_time(
     for part in parts:
         if (absent := part.isin(MISSING)).any():
             raise fault(part, absent.argmax(), "gives no time. Fill it in")
-    fields = calendar_fields([part.name for part in parts])
+    if len(parts) == 2 and is_date(parts[0].iloc[0]) and POINTED_CLOCK.fullmatch(parts[1].iloc[0]) and not form:
+        parts = [parts[0], parts[1].str.replace(".", ":")]
+    fields = _fields(parts)
     within_day = {field: part for field, part in zip(fields, parts, strict=True) if field in CALENDAR[3:]}
     days = [part for field, part in zip(fields, parts, strict=True) if field not in within_day]
     if (form and re.search("%[HI]", form)) or not days or "hour" not in within_day:
         text = _joined(parts, form)
+        if mixed := mixed_frequencies(text):
+            raise TableError(mixed)
         return text, read_labels(text, dayfirst, form, calendar)
     text = _joined(days, form)
     dates = read_labels(text, dayfirst, form, calendar)
@@ -43,6 +49,13 @@ def read_time(
     for field, part in within_day.items():
         dates += _durations(part, field)
     return _side_by_side(parts), dates
+
+
+def _fields(parts: Sequence[pd.Series]) -> list[str]:
+    """What part of the time each column holds, by its name, or else by its place and its values."""
+    fields = calendar_fields([part.name for part in parts])
+    unnamed = not any(field in (*CALENDAR[1:], *_WITHIN_YEAR) for field in fields)
+    return list(CALENDAR[: len(parts)]) if unnamed and len(calendar_run(parts)) == len(parts) > 1 else fields
 
 
 def _durations(part: pd.Series, field: str) -> pd.TimedeltaIndex:
@@ -74,17 +87,17 @@ def _joined(parts: Sequence[pd.Series], form: str | None) -> pd.Series:
     if form and form not in ("%Y-%m", "%Y-%m-%d"):  # A format describes the cells as they stand.
         return _side_by_side(parts)
     names = [part.name for part in parts]
-    fields = {key: _as_whole(part) for key, part in zip(calendar_fields(names), parts, strict=True)}
+    fields = {key: _as_whole(part) for key, part in zip(_fields(parts), parts, strict=True)}
     year = fields.pop("year", None)
     if year is None or len(fields) != len(parts) - 1:
         return _side_by_side(parts)
     if year.str.fullmatch(r"\d\d").all():
         year = read_dates(year, None, "%y").year.astype(str).to_series(year.index)
     field, within = ("month", fields["month"]) if "month" in fields else next(iter(fields.items()))
-    if are_dated(within):
-        field, within = "month", within.map(month_of).astype(str)
-    if field == "month" and (len(fields) == 1 or set(fields) == {"month", "day"}):
-        cells = year + "-" + within + ("-" + fields["day"] if len(fields) > 1 else "")
+    named = are_dated(within)
+    if (named or field == "month") and (len(fields) == 1 or set(fields) == {"month", "day"}):
+        months = within.map(lambda label: f"-{month_of(label)}" if month_of(label) else "") if named else "-" + within
+        cells = year + months + ("-" + fields["day"] if len(fields) > 1 else "")
     elif field in _WITHIN_YEAR and len(fields) == 1:
         cells = year + within.str.lstrip("QW").map(_WITHIN_YEAR[field].format)
     else:
@@ -113,8 +126,7 @@ def read_labels(column: pd.Series, dayfirst: bool | None, form: str | None, cale
         return read_clocks(column)
     if not is_number(first):
         raise not_a_time(column, ~column.map(is_date if is_date(column.iloc[-1]) else is_number).to_numpy(bool))
-    if all_are(r"\d\d" + _MONTH + _DAY) and column.str[:4].nunique() > 1:
-        raise TableError(f"{describe(column, 0)} looks like a date. Read it with {option('date_format', '%y%m%d')}.")
+    check_plain_numbers(column)
     return None
 
 

@@ -75,7 +75,7 @@ def lengthen(frame: pd.DataFrame, groups: list[str], label: str | None, across: 
     """
     names, frame = list(frame), frame[(frame != "").any(axis=1)]
     months = {at: f"-{month:02}" for at, month in _parts_of_year(frame, across).items()}
-    years = [_year_column(frame)] if months else []
+    years = [column] if months and (column := _year_column(frame)) is not None else []
     times = months or times_across(names)
     holders = [name for name, column in frame.items() if label and times and fold(label) in map(fold, column)]
     if not times or (label and years):
