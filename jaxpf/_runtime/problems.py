@@ -3,12 +3,14 @@
 import contextlib
 import dataclasses
 import functools
+import importlib.metadata
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+import jaxpf
 from jaxpf import contexts, notices
 from jaxpf._kernels.noise import KeyNoise, Noise
 from jaxpf._kernels.random import key_words, real_dtype
@@ -194,6 +196,12 @@ def code_digest(problem: FilterSpec | Model, data: Data) -> tuple[str, bool]:
     """
     trace = _trace(_at_any_count(identified(problem, data)), _one_row(data))  # type: ignore[type-var]
     return digests.of_text(repr((trace.digest, _settings(problem)))), trace.calls_host
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    """Of the libraries that digests of code, and random numbers, depend on."""
+    return {"jaxpf": jaxpf.__version__} | {name: importlib.metadata.version(name) for name in ("jax", "jaxlib")}
 
 
 def warn_of_unseen_code(store: object) -> None:

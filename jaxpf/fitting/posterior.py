@@ -1,7 +1,7 @@
 """Draws from the posterior of a model's parameters."""
 
-import hashlib
 import importlib.util
+import json
 import os
 import time
 import warnings
@@ -13,13 +13,14 @@ import numpy as np
 
 import jaxpf
 from jaxpf import atomic, checks, contexts, notices
+from jaxpf._tracing import digests
 from jaxpf.fitting.chains import Chains, Sampler, state_paths
 from jaxpf.fitting.coordinates import named
-from jaxpf.fitting.priors import Prior, checked_prior, make_prior
+from jaxpf.fitting.posterior_identity import identified_prior, require_same, settings_of
+from jaxpf.fitting.priors import checked_prior, make_prior
 from jaxpf.fitting.problem import Problem, checked_series, make_problem, params_at
 from jaxpf.fitting.warmup import Tuned, warm_up
 from jaxpf.inference.arguments import NO_PATHS
-from jaxpf.inference.simulate import simulate_series
 from jaxpf.model import Model
 from jaxpf.progress import progress_bar
 from jaxpf.results.names import variables
@@ -36,18 +37,7 @@ class _Draws(NamedTuple):
     chances: np.ndarray
 
 
-def _fingerprint(problem: Problem, prior: Prior, start: np.ndarray) -> str:
-    """Of the key, the data, the parameters, their ranges and the prior, and of what the model simulates."""
-    spec, data = problem.series.series(problem.series.spec.model.params, 0)
-    trial = simulate_series(jax.random.key(0, impl="threefry2x32"), spec.model, data._replace(observations=None), 2)
-    near = [prior.log_density(problem.space, start + shift) for shift in (0.0, 0.5)]
-    digest = hashlib.sha256(problem.seed.tobytes() + repr(problem.space.shapes).encode())
-    for leaf in jax.tree.leaves((problem.series.data, problem.series.spec.model.params, trial, near)):
-        digest.update(" ".join(f"{value:.4g}" for value in np.ravel(leaf).astype(float)).encode())
-    return digest.hexdigest()[:32]
-
-
-def _as_tree(problem: Problem, tuned: Tuned, draws: _Draws, fingerprint: str, paths: Any = None) -> Any:
+def _as_tree(problem: Problem, tuned: Tuned, draws: _Draws, settings: dict[str, Any], paths: Any = None) -> Any:
     import xarray as xr
 
     shape, lead = draws.chances.shape, ("chain", "draw")
@@ -67,7 +57,8 @@ def _as_tree(problem: Problem, tuned: Tuned, draws: _Draws, fingerprint: str, pa
         "born": (lead, draws.states.born),
         "root": (("entry", "normal"), tuned.root),
     }
-    about = {"num_particles": tuned.count, "iteration": tuned.iteration, "fingerprint": fingerprint}
+    about = {"num_particles": tuned.count, "iteration": tuned.iteration, "settings": json.dumps(settings)}
+    about["fingerprint"] = digests.of_text(json.dumps(settings))
     groups = {
         "/": xr.Dataset(attrs={"format_version": FORMAT, "jaxpf_version": jaxpf.__version__} | about),
         "posterior": xr.Dataset(posterior, coordinates),
@@ -77,7 +68,8 @@ def _as_tree(problem: Problem, tuned: Tuned, draws: _Draws, fingerprint: str, pa
     return xr.DataTree.from_dict(groups)
 
 
-def _earlier(source: Any, fingerprint: str) -> tuple[Tuned, _Draws]:
+def _earlier(source: Any) -> tuple[str, Mapping[str, Any], Tuned, _Draws]:
+    """What to call a result or a file, its attributes, and what its chains need to go on."""
     import xarray as xr
 
     what = "resume" if isinstance(source, xr.DataTree) else os.fspath(source)
@@ -91,12 +83,10 @@ def _earlier(source: Any, fingerprint: str) -> tuple[Tuned, _Draws]:
         raise ValueError(f"{what} is damaged, or does not come from sample_posterior. Nothing was changed.") from None
     if version != FORMAT:
         raise ValueError(f"{what} has format version {version}, and this jaxpf reads {FORMAT}. Upgrade jaxpf.")
-    if about["fingerprint"] != fingerprint:
-        raise ValueError(f"{what} holds draws for another key, model, prior or data. Nothing was changed.")
     states = Chains(sampler["position"].values, statistics["lp"].values, sampler["born"].values)
     last = Chains(*(leaf[:, -1] for leaf in states))
     tuned = Tuned(int(about["num_particles"]), sampler["root"].values, last, int(about["iteration"]))
-    return tuned, _Draws(states, statistics["acceptance_rate"].values)
+    return what, about, tuned, _Draws(states, statistics["acceptance_rate"].values)
 
 
 def _diagnose(tree: Any, names: list[str]) -> None:
@@ -117,6 +107,21 @@ def _diagnose(tree: Any, names: list[str]) -> None:
         )
 
 
+def _require_unbiased(filter: Any) -> None:
+    """Only then do the chains have the exact posterior as their target."""
+    name = type(filter).__name__
+    if filter.unbiased is False:
+        raise ValueError(
+            f"sample_posterior needs an unbiased likelihood, and that of {name} is biased: the draws would come from "
+            "another posterior. Choose another filter."
+        )
+    if filter.unbiased is None:
+        notices.warn(
+            f"{name} does not say whether its likelihood is unbiased, and the draws have the right posterior only if "
+            "it is. Set unbiased = True in the class if so."
+        )
+
+
 def sample_posterior(
     key: jax.Array,
     model: Model,
@@ -131,6 +136,7 @@ def sample_posterior(
     resume: Any = None,
     out: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
+    executor: Any = None,
     **options: Any,
 ) -> Any:
     """Draw parameters from their posterior, by particle marginal Metropolis-Hastings. Needs ``jaxpf[posterior]``.
@@ -147,7 +153,9 @@ def sample_posterior(
         chains: how many there are.
         paths: draw the states too, as ``states`` in ``posterior``.
         resume: an earlier result of the same call, to go on from. The draws are those of one longer call.
-        out: a NetCDF file that is kept up to date meanwhile. If it exists, the same call goes on from it.
+        out: a NetCDF file that is kept up to date meanwhile. If it exists, the same call goes on from it. Any
+            change to the key, the model's code, the prior, the data or a setting but ``draws`` and ``paths`` is refused.
+        executor: a ``dask.distributed.Client``, whose workers then move the chains.
     """
     if missing := [name for name in ("blackjax", "arviz") if importlib.util.find_spec(name) is None]:
         raise ImportError(f"sample_posterior needs {' and '.join(missing)}. Install jaxpf's extra called posterior.")
@@ -156,31 +164,37 @@ def sample_posterior(
     series = checked_series("sample_posterior", key, model, observations, particles, options)
     if out is not None and not os.access(os.path.dirname(os.path.abspath(out)), os.W_OK):
         raise ValueError(f"out is {os.fspath(out)}, whose folder is missing or may not be written. Choose another.")
+    _require_unbiased(series.spec.filter)
     if paths and series.names is not None:
         raise ValueError("paths is for one series. For a panel, call jaxpf.smooth with some of the draws.")
-    if paths and options.get("marginalise"):
+    if paths and not series.spec.filter._has_whole_states:
         raise ValueError(NO_PATHS)
     with contexts.marks_allowed(), progress_bar(warmup + draws, "iteration", progress) as bar:
         laws, bounds = checked_prior(prior, series.spec.model.params)
         problem = make_problem(key, series, list(laws), bounds=bounds)
         density, space = make_prior(laws, problem.space), problem.space
         start = space.joined(space.point(named(series.spec.model.params)))
-        fingerprint = _fingerprint(problem, density, start)
+        settings = settings_of(problem, density, chains=chains, warmup=warmup, particles=particles)
+        density = identified_prior(density, problem)
+
+        def sampler_at(count: int) -> Sampler:
+            return Sampler(problem.with_count(count), density, chains)
+
         source = out if resume is None and out is not None and os.path.exists(out) else resume
         if source is None:
             tuned, parts = warm_up(problem, density, start, particles, chains, warmup, bar), []
             if not np.isfinite(tuned.chains.log_density).any():
                 raise ValueError("The log-likelihood is not finite where the chains went. Start from a fitted model.")
         else:
-            tuned, earlier = _earlier(source, fingerprint)
+            what, about, tuned, earlier = _earlier(source)
+            require_same(what, about, settings, tuned, earlier.chances.shape[1], sampler_at)
             parts = [earlier]
             bar.update(warmup + earlier.chances.shape[1])
 
         def joined() -> _Draws:
             return jax.tree.map(lambda *each: np.concatenate(each, axis=1), *parts)
 
-        problem, saved = problem.with_count(tuned.count), time.monotonic()
-        sampler = Sampler(problem, density, len(tuned.chains.born))
+        sampler, problem, saved = sampler_at(tuned.count), problem.with_count(tuned.count), time.monotonic()
         while (left := draws - sum(part.chances.shape[1] for part in parts)) > 0:
             length = min(sampler.longest, left)
             parts.append(_Draws(*sampler.advance(tuned.chains, tuned.iteration, length, tuned.root)))
@@ -188,9 +202,9 @@ def sample_posterior(
             tuned = tuned._replace(chains=last, iteration=tuned.iteration + length)
             bar.update(length)
             if out is not None and time.monotonic() - saved > _SAVE_EVERY:
-                atomic.write_netcdf(out, _as_tree(problem, tuned, joined(), fingerprint))
+                atomic.write_netcdf(out, _as_tree(problem, tuned, joined(), settings))
                 saved = time.monotonic()
-        tree = _as_tree(problem, tuned, joined(), fingerprint, state_paths(problem, joined().states) if paths else None)
+        tree = _as_tree(problem, tuned, joined(), settings, state_paths(problem, joined().states) if paths else None)
     try:
         _diagnose(tree, list(space.maps))
     finally:

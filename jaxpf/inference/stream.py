@@ -11,7 +11,7 @@ from jaxpf import checks, contexts, notices
 from jaxpf._kernels.lockstep import on_each_device
 from jaxpf._kernels.random import key_words, real_dtype
 from jaxpf._runtime.problems import identified
-from jaxpf._tracing.identity import identity_of, is_fixed
+from jaxpf._tracing.identity import identity_of
 from jaxpf.control import Controller
 from jaxpf.core.data import Data
 from jaxpf.core.shapes import probe
@@ -45,8 +45,8 @@ def _init(spec: FilterSpec, key: jax.Array, inputs: Any, time: jax.Array) -> tup
     recent = Data(zeros, zeros, zeros, jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (rows, *leaf.shape)), inputs))
     shapes = probe(spec.model, recent._replace(observations=None))
     check_against(spec, shapes, 1)
-    observed = rows + (shapes.reads_previous or not is_fixed(spec.filter))  # with the row before the first
-    recent = recent._replace(observations=jnp.zeros((observed, *shapes.observation.shape), real_dtype()))
+    # One more observation than a retry goes back, for step.previous.
+    recent = recent._replace(observations=jnp.zeros((rows + 1, *shapes.observation.shape), real_dtype()))
     pair, never = jnp.zeros(2, real_dtype()), jnp.int32(-1)
     run = start(spec, shapes, key_words(key), log_weights=True)
     streamed = Streamed(run, recent, time, Totals(pair, pair, pair, never, never))

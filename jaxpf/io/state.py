@@ -16,15 +16,18 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxpf
-from jaxpf import atomic, checks
+from jaxpf import atomic, checks, notices
+from jaxpf._runtime import problems
 from jaxpf.core.data import Data
 from jaxpf.core.fields import statics
 from jaxpf.core.filter import Filter
+from jaxpf.core.spec import FilterSpec
 from jaxpf.filters.combining import as_options
 from jaxpf.inference.simulate import simulate_series
 from jaxpf.inference.streaming_state import FilterState
 
 FORMAT = 1
+_REMEDY = "Make like with jaxpf.init and the model, controller and options of the filter that was saved."
 _IF_SET = ("quasi", "marginalise", "filter", "lag")  # options that a file names only if they are in use
 
 
@@ -76,11 +79,17 @@ def _description(state: FilterState) -> dict[str, str]:
     }
 
 
-def _trial(state: FilterState) -> np.ndarray:
-    """One simulated step. It tells models apart by what they do, so that renaming or moving code changes nothing."""
+def _first_of(state: FilterState) -> tuple[FilterSpec, Data]:
+    """The filter and the recent inputs of a state, or of the first in a batch of states."""
     first = (0,) * state.number.ndim
-    model, inputs = jax.tree.map(lambda leaf: leaf[first], (state._spec.model, state._held.recent.inputs))
-    drawn = simulate_series(jax.random.key(0, impl="threefry2x32"), model, Data(None, inputs=inputs), 1)
+    spec, inputs = jax.tree.map(lambda leaf: leaf[first] if first else leaf, (state._spec, state._held.recent.inputs))
+    return spec, Data(None, inputs=inputs)
+
+
+def _trial(state: FilterState) -> np.ndarray:
+    """One simulated step. It tells models apart where digests cannot: across versions, and through callbacks."""
+    spec, data = _first_of(state)
+    drawn = simulate_series(jax.random.key(0, impl="threefry2x32"), problems.identified(spec.model, data), data, 1)
     return np.concatenate([np.asarray(leaf, float).ravel()[:64] for leaf in jax.tree.leaves(drawn)])
 
 
@@ -96,6 +105,7 @@ def save_state(path: str | os.PathLike[str], state: FilterState) -> None:
     """Write a state from ``init`` or ``step``, whole or not at all."""
     _require_state("state", state)
     header = {"format_version": FORMAT, "origin": _origin(), "filter": _description(state)}
+    header["code"] = problems.code_digest(*_first_of(state))[0]
     leaves = [np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf) for _, leaf in _stored_leaves(state)]
     buffer = io.BytesIO()
     np.savez(buffer, *leaves, header=np.array(json.dumps(header)), trial=_trial(state))
@@ -115,6 +125,46 @@ def _read(path: str) -> tuple[dict[str, Any], np.ndarray, list[np.ndarray]]:
     raise ValueError(f"{path} has format version {version}, and this jaxpf reads {FORMAT}. Upgrade jaxpf.")
 
 
+def _with_longer_rings(
+    saved: dict[str, str], arrays: list[np.ndarray], like: FilterState
+) -> tuple[dict[str, str], list[np.ndarray]]:
+    """Earlier releases kept fewer recent observations and gaps. Row k of a ring lies at k modulo its length."""
+    saved, names = dict(saved), [name for name in saved if name.startswith("array ")]
+    by_name, axis = dict(zip(names, arrays, strict=True)), like.number.ndim
+    for field, unknown in (("observations", np.nan), ("dt", 0)):
+        name, length = f"array _recent.{field}", getattr(like._held.recent, field).shape[axis]
+        if name in by_name and (rows := by_name[name]).ndim > axis and rows.shape[axis] < length:
+            longer = np.full((*rows.shape[:axis], length, *rows.shape[axis + 1 :]), unknown, rows.dtype)
+            for member, done in np.ndenumerate(by_name["array _carry.done"]):
+                steps = np.arange(max(done - rows.shape[axis], 0), done)
+                longer[member][steps % length] = rows[member][steps % rows.shape[axis]]
+            by_name[name], saved[name] = longer, f"{longer.dtype}{list(longer.shape)}"
+    return saved, list(by_name.values())
+
+
+def _require_same_code(path: str, header: dict[str, Any], trial: np.ndarray, state: FilterState, widened: bool) -> None:
+    """By the digest of the code under the same versions. Otherwise by a simulated step, where JAX is the same."""
+    origin, here = header.get("origin", {}), _origin()
+    code, calls_host = problems.code_digest(*_first_of(state))
+    has_digest = "code" in header and not widened and all(origin.get(name) == here[name] for name in ("jaxpf", "jax"))
+    if has_digest and header["code"] != code:
+        raise ValueError(
+            f"{path} holds another model or filter: the code of like's, or a value that it reads, differs. {_REMEDY}"
+        )
+    draws_alike = all(origin.get(name) == here[name] for name in ("jax", "platform"))
+    if draws_alike and (calls_host or not has_digest):
+        again = _trial(state)
+        if again.shape != trial.shape or not np.allclose(again, trial, rtol=1e-4, atol=0, equal_nan=True):
+            finding = "like's model simulates other values from the same key"
+            if origin == here:
+                raise ValueError(f"{path} holds another model: {finding}. {_REMEDY}")
+            notices.warn(
+                f"{path} may hold another model: {finding}, unless jaxpf {origin.get('jaxpf')} drew them otherwise."
+            )
+    if calls_host:
+        problems.warn_of_unseen_code(path)
+
+
 def load_state(path: str | os.PathLike[str], like: FilterState) -> FilterState:
     """Read a state that ``save_state`` wrote.
 
@@ -123,13 +173,13 @@ def load_state(path: str | os.PathLike[str], like: FilterState) -> FilterState:
     """
     _require_state("like", like)
     header, trial, arrays = _read(path := os.fspath(path))
-    remedy = "Make like with jaxpf.init and the model, controller and options of the filter that was saved."
-    saved, given = header["filter"], _description(like)
+    saved, arrays = _with_longer_rings(header["filter"], arrays, like)
+    given = _description(like)
     for name in saved | given:
         widened = saved.get(name, "").replace("int32[", "int64[")  # 0.1 kept counts in int32 under float64 too
         if given.get(name, "") not in (saved.get(name, ""), widened):
             was, now = saved.get(name, "absent"), given.get(name, "absent")
-            raise ValueError(f"{path} holds another filter: its {name} is {was}, and like's is {now}. {remedy}")
+            raise ValueError(f"{path} holds another filter: its {name} is {was}, and like's is {now}. {_REMEDY}")
 
     def restore(array: np.ndarray, leaf: Any) -> jax.Array:
         if _is_key(leaf):
@@ -140,8 +190,5 @@ def load_state(path: str | os.PathLike[str], like: FilterState) -> FilterState:
 
     restored = {place: restore(array, leaf) for array, (place, leaf) in zip(arrays, _stored_leaves(like), strict=True)}
     state = jax.tree.map_with_path(restored.get, like)
-    if header.get("origin") == _origin():  # elsewhere the same model may draw other numbers
-        again = _trial(state)
-        if again.shape != trial.shape or not np.allclose(again, trial, rtol=1e-4, atol=0, equal_nan=True):
-            raise ValueError(f"{path} holds another model: like's simulates other values from the same key. {remedy}")
+    _require_same_code(path, header, trial, state, widened=saved != given)
     return state
