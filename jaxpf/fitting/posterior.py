@@ -154,7 +154,7 @@ def sample_posterior(
         paths: draw the states too, as ``states`` in ``posterior``.
         resume: an earlier result of the same call, to go on from. The draws are those of one longer call.
         out: a NetCDF file that is kept up to date meanwhile. If it exists, the same call goes on from it. Any
-            change to the key, the model's code, the prior, the data or a setting but ``draws`` and ``paths`` is refused.
+            change to the key, the code, the prior, the data or a setting but ``draws`` and ``paths`` is refused.
         executor: a ``dask.distributed.Client``, whose workers then move the chains.
     """
     if missing := [name for name in ("blackjax", "arviz") if importlib.util.find_spec(name) is None]:

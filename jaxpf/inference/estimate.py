@@ -34,6 +34,7 @@ from jaxpf.inference.levels import (
 )
 from jaxpf.inference.method_choice import better_method, optimal_guides
 from jaxpf.inference.panels import for_each_series
+from jaxpf.inference.pooling import pool
 from jaxpf.inference.precision import remark_on_precision
 from jaxpf.inference.series import prepare
 from jaxpf.model import Model
@@ -42,6 +43,8 @@ from jaxpf.results.labels import labels_of
 from jaxpf.results.result import Result, warn_of_problems
 
 _FEWEST_PER_STEP = 16
+_DEAR_QUANTILES = 2**28  # values whose quantiles a level takes: at 10 ns each, the time to compile a second filter
+_SHARE_WITH_QUANTILES = 4  # one filter in so many: they cost up to 3 times a plain one, and their error doubles
 _OUTSIDE_TRANSFORMATIONS = (
     "estimate chooses its counts as it goes, so it cannot run under jit, vmap or grad. Call it outside them, and pass "
     "its unit_deviation_count, or a multiple, to jaxpf.run or jaxpf.log_likelihood."
@@ -56,6 +59,12 @@ def _padded_spec(model: Model, data: Data, count: int, capacity: int, options: d
 def _particle_bytes(spec: FilterSpec, shapes: Shapes) -> int:
     """About what a running filter holds for each particle, temporaries included."""
     return 4 * (state_bytes(spec, shapes) + shapes.observation.size * shapes.observation.dtype.itemsize + 8)
+
+
+def _quantiles_are_dear(spec: FilterSpec, shapes: Shapes, steps: int) -> bool:
+    """Whether a level had better leave them out, so that only a few filters of the last level compute any."""
+    coordinates = sum(leaf.size for leaf in jax.tree.leaves((shapes.state, shapes.observation)))
+    return FILTERS * spec.options.capacities[-1] * steps * coordinates > _DEAR_QUANTILES
 
 
 def _unit_deviation_count(levels: list[Level], quasi: bool) -> int | None:
@@ -119,12 +128,15 @@ def estimate_series(
             "Monte Carlo alone, and leave that bias out."
         )
 
+    quantiles = spec.options.quantiles
     levels: list[Level] = []
     guides: tuple[str, ...] = ()
     records, started, spent = None, 0, 0
     while True:
         capacity, fresh = capacity_for(count, steps), filters - (0 if records is None else levels.pop().result.filters)
         spec = _padded_spec(model, data, count, min(capacity, round_up(max(largest, count))), options)
+        if _quantiles_are_dear(spec, shapes, steps):
+            spec = spec.with_options(quantiles=())
         new = run_replicates(spec, key, data, range(started, started + fresh), workers, progress)
         records = new if records is None else jax.tree.map(lambda *parts: np.concatenate(parts), records, new)
         started, spent = started + fresh, spent + fresh * count
@@ -146,7 +158,14 @@ def estimate_series(
         records = records if following[1] == count else None
         filters, count = following
 
-    result = jax.device_put(level.result.replace(cost=level.result.cost.dtype.type(spent * steps)))
+    result = level.result.replace(cost=level.result.cost.dtype.type(spent * steps))
+    if spec.options.quantiles != quantiles:  # the last of the filters again, with the same random numbers
+        full, some = spec.with_options(quantiles=quantiles), max(level.result.filters // _SHARE_WITH_QUANTILES, 2)
+        again = pool(full, run_replicates(full, key, data, range(started - some, started), workers, progress))
+        result = result.replace(
+            **{name: getattr(again, name) for name in ("quantiles", "predictive_quantiles", "levels")}
+        )
+    result = jax.device_put(result)
     method = better_method(spec, shapes, data, level.result) if reasons else None
     return result.replace(
         converged=not reasons,
@@ -199,6 +218,8 @@ def estimate(
             tolerance is far out of its reach.
         guide: whether it may turn to the optimal proposal, where the weights are uneven and the observation is linear
             in the transition's Gaussian noise. The result's ``method`` then has the options that it added.
+        quantiles: as in ``run``, averaged over the filters. Where that would take seconds they come from a quarter of
+            the last filters, which are run again outside the budget.
         executor: a ``dask.distributed.Client``, whose workers then run the filters.
 
     >>> import jaxpf
@@ -226,7 +247,9 @@ def estimate(
     tolerances = Tolerances(float(tolerance), float(mean_tolerance))
     result = estimate_series(key, model, data, tolerances, budget, bool(guide), **options)
     warn_of_problems(result)
-    remark_on_precision(identified(model, data), data, result.mean, result.variance)
+    remark_on_precision(
+        identified(model, data), data, result.mean, result.variance, tolerance=tolerances.log_likelihood
+    )
     if not result.converged and int(result.nan_at) < 0:
         notices.warn(f"The estimate did not converge: {result.advice}")
     return result.replace(labels=labels_of(observations))

@@ -27,7 +27,7 @@ from jaxpf.inference.values import as_arrays, as_numbers, checked_observation
 from jaxpf.model import Model
 from jaxpf.results.result import Result, warn_of_problems
 
-_PRECISION_CHECKED_AT = 10  # the step, by which a wide prior has been forgotten
+_PRECISION_CHECKED_AT = frozenset(10**power for power in range(1, 10))  # from when a wide prior has been forgotten
 
 
 def _checked_time(name: str, time: Any) -> Any:
@@ -125,9 +125,9 @@ def _step_from_python(state: FilterState, *row: Any) -> tuple[FilterState, Resul
     state = FilterState(spec, Resting(vectors, program.layout, slots, leaves, programs))
     if done in (failed_at, nan_at):
         warn_of_problems(result.replace(failed_at=done * (failed_at == done), nan_at=done * (nan_at == done)))
-    if done == _PRECISION_CHECKED_AT:
+    if done in _PRECISION_CHECKED_AT:
         moments = jax.tree.map(lambda value: np.asarray(value)[None], (result.mean, result.variance))
-        remark_on_precision(spec.model, state._held.recent, *moments)
+        remark_on_precision(spec.model, state._held.recent, *moments, steps=done)
     return state, result
 
 

@@ -25,6 +25,7 @@ from jaxpf.core.spec import FilterSpec
 from jaxpf.filters.combining import as_options
 from jaxpf.inference.simulate import simulate_series
 from jaxpf.inference.streaming_state import FilterState
+from jaxpf.io.old_covariances import with_factored_covariances
 
 FORMAT = 1
 _REMEDY = "Make like with jaxpf.init and the model, controller and options of the filter that was saved."
@@ -173,7 +174,7 @@ def load_state(path: str | os.PathLike[str], like: FilterState) -> FilterState:
     """
     _require_state("like", like)
     header, trial, arrays = _read(path := os.fspath(path))
-    saved, arrays = _with_longer_rings(header["filter"], arrays, like)
+    saved, arrays = _with_longer_rings(*with_factored_covariances(header["filter"], arrays), like)
     given = _description(like)
     for name in saved | given:
         widened = saved.get(name, "").replace("int32[", "int64[")  # 0.1 kept counts in int32 under float64 too

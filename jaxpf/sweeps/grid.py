@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import numbers
+import re
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
@@ -15,7 +16,11 @@ from jaxpf.inference.arguments import configure
 from jaxpf.model import Model, leaf_names
 from jaxpf.results.names import PER_RUN, PER_STEP
 
-_OPTIONS = ("resampling", "ess_threshold")
+Axes = dict[str, tuple[list[Any], list[Any]]]
+"""Each axis's values, and the labels that stand for them in the result."""
+
+METHODS = ("filter", "proposal", "lookahead", "quasi", "marginalise")
+_OPTIONS = ("resampling", "ess_threshold", *METHODS)
 _TAKEN = (*PER_RUN, *PER_STEP, "run", "step", "mse", "state", "states", "observations", "coordinate", "row", "cell")
 
 
@@ -26,8 +31,13 @@ def check_apart(axes: Iterable[str], taken: Collection[str]) -> None:
             raise ValueError(f'The result has its own "{name}". Call that axis "params.{name}" or "control.{name}".')
 
 
-def checked_axes(grid: Mapping[str, Any] | None) -> dict[str, tuple[list[Any], list[Any]]]:
-    """Each axis's values, and the labels that stand for them in the result."""
+def _text(label: Any) -> str:
+    """With a function's name in place of its address, which would differ when a store is opened again."""
+    return re.sub(r"<function (?:\S*\.)?(\S+) at 0x[0-9a-f]+>| at 0x[0-9a-f]+", r"\1", str(label))
+
+
+def checked_axes(grid: Mapping[str, Any] | None) -> Axes:
+    """Read ``grid``."""
     if grid is not None and not isinstance(grid, Mapping):
         raise TypeError('grid must map names to values, as in {"particles": [64, 256]}.')
     axes = {}
@@ -41,7 +51,7 @@ def checked_axes(grid: Mapping[str, Any] | None) -> dict[str, tuple[list[Any], l
         values = [value.item() if getattr(value, "ndim", 1) == 0 else value for value in values]
         labels = list(given) if isinstance(given, Mapping) else values
         if not all(isinstance(label, numbers.Real) for label in labels):
-            labels = [str(label) for label in labels]
+            labels = [_text(label) for label in labels]
         if len(set(labels)) < len(labels):
             raise ValueError(f'grid["{name}"] repeats a value. List each once, or label them in a dict.')
         axes[name] = (values, labels)
@@ -80,9 +90,7 @@ def _cell(model: Model, particles: Any, point: dict[str, Any], options: dict[str
     return configure(model, particles.replace(**changes) if changes else particles, **options)
 
 
-def cells(
-    model: Model, particles: Any, axes: dict[str, tuple[list[Any], list[Any]]], options: dict[str, Any]
-) -> list[FilterSpec]:
+def cells(model: Model, particles: Any, axes: Axes, options: dict[str, Any]) -> list[FilterSpec]:
     """The filters, in row-major order."""
     points = itertools.product(*(values for values, _ in axes.values()))
     return [_cell(model, particles, dict(zip(axes, point, strict=True)), options) for point in points]

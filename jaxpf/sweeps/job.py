@@ -14,8 +14,9 @@ from jaxpf._runtime.programs import abstract, signature
 from jaxpf.core.data import Data
 from jaxpf.core.spec import FilterSpec
 from jaxpf.sweeps import programs, sizes
-from jaxpf.sweeps.outputs import Outputs
+from jaxpf.sweeps.outputs import SECONDS, Outputs
 from jaxpf.sweeps.schedule import run_pool
+from jaxpf.sweeps.stopwatch import Stopwatch
 
 
 class Batch(NamedTuple):
@@ -52,6 +53,8 @@ class Job(jobs.Job):
     first_capacity: int
     bytes_per_run: int
     """A first guess, made before anything is compiled."""
+    series: np.uint32 | None = None
+    """The place of the data in their panel, if they have one."""
     in_turn: bool = False
     """Whether a core takes the runs one after another. That is fastest where a step has next to no fixed cost."""
     crowded: bool = False
@@ -100,7 +103,9 @@ class Job(jobs.Job):
         """The shapes and types of what a group's programs are given."""
         given = self._on_host(Batch(self.cells[:1], np.zeros(1, int)))
         spec, data, words, runs = abstract(signature(given), device)
-        return self._inputs(spec, data, programs.run_keys.compiled(self.key[1], words, runs).outputs, device)
+        return self._inputs(
+            spec, data, programs.run_keys.compiled(self.key[1], words, runs, self.series).outputs, device
+        )
 
     def simulation(self, inputs: programs.Inputs) -> tuple[programs.Program, tuple[Any, ...]]:
         """The program that draws a group's states and observations, and its arguments."""
@@ -126,14 +131,29 @@ class Job(jobs.Job):
         runs = jax.device_put(runs, device)
         if self.regrouped:  # a pool passes them again and again. Any other call moves them sooner by itself
             spec, data = jax.device_put((spec, data), device)
-        inputs, states = self._inputs(spec, data, programs.run_keys(self.key[1], words, runs), device), None
+        inputs, states = (
+            self._inputs(spec, data, programs.run_keys(self.key[1], words, runs, self.series), device),
+            None,
+        )
         if self.truth is not None:
             program, arguments = self.simulation(inputs)
             states, observations = program(*arguments)
             inputs = inputs.replace(simulated=observations)
+        watch = Stopwatch(SECONDS in self.outputs.names)
         if self.in_turn:
-            return programs.reduce_results(self.outputs, programs.run_in_turn(inputs), inputs, states)
-        if not self.regrouped:
-            return programs.run_together(self.outputs, inputs, states)
-        results = run_pool(inputs, len(group.runs), np.array(self.lanes(device.platform)), cores)
-        return programs.reduce_results(self.outputs, results, inputs, states)
+            results = watch.call(programs.run_in_turn.compiled(inputs), inputs)
+            values = programs.reduce_results(self.outputs, results, inputs, states)
+        elif self.regrouped:
+            results = run_pool(inputs, len(group.runs), np.array(self.lanes(device.platform)), cores, watch)
+            values = programs.reduce_results(self.outputs, results, inputs, states)
+        else:
+            values = watch.call(programs.run_together.compiled(self.outputs, inputs, states), inputs, states)
+        if SECONDS in self.outputs.names:
+            values[SECONDS] = watch.shared_out(self._work_of(np.asarray(values["cost"], float), len(group.runs)))
+        return values
+
+    def _work_of(self, costs: np.ndarray, used: int) -> np.ndarray:
+        """What each place in a call takes, relatively. A pool skips its spare places, and other calls repeat a run."""
+        if len(self.spec.options.capacities) == 1:  # whatever its count, each run pays for the capacity
+            return np.ones(self.width)
+        return np.where(self.regrouped & (np.arange(self.width) >= used), 0, costs)

@@ -16,6 +16,8 @@ from jaxpf.results.names import PER_RUN, PER_STEP, variables
 from jaxpf.results.result import Result
 
 _NAMES = (*PER_RUN, "mse", *PER_STEP, "states", "observations")
+SECONDS = "seconds"
+"""Kept by name as well, but measured on the host."""
 
 
 def _names_observations(reduce: Callable[..., Any]) -> bool:
@@ -55,6 +57,11 @@ class Outputs:
             values[name] = jax.tree.map(jnp.asarray, reduce(result, states, **extra))
         return {name: entry for field, value in values.items() for name, entry in variables(field, value).items()}
 
+    def with_seconds(self) -> "Outputs":
+        """These and the time of each run, unless a user's function has that name."""
+        names = self.names if SECONDS in dict(self.reducers) else tuple(sorted({*self.names, SECONDS}))
+        return Outputs(names, self.reducers)
+
     def arrays(self, result: Result, states: Any, observations: Any) -> dict[str, Any]:
         """The values alone."""
         return {name: value for name, (_, value) in self(result, states, observations).items()}
@@ -88,11 +95,13 @@ def checked_outputs(keep: Iterable[Any] | Mapping[str, Any] | None) -> Outputs:
     names = [entry for entry in entries if not isinstance(entry, Mapping)]
     reducers = {name: reduce for entry in entries if isinstance(entry, Mapping) for name, reduce in entry.items()}
     for name in names:
-        if name not in _NAMES:
-            raise ValueError(f"keep has {name!r}. Choose from {', '.join(_NAMES)}, or pass {{name: function}}.")
+        if name not in (*_NAMES, SECONDS):
+            raise ValueError(
+                f"keep has {name!r}. Choose from {', '.join((*_NAMES, SECONDS))}, or pass {{name: function}}."
+            )
     for name, reduce in reducers.items():
         if not callable(reduce):
             raise TypeError(f'keep["{name}"] must be a function of (result, states).')
-        if name in (*_NAMES, "run", "step", "row", "cell") or not str(name).isidentifier():
+        if name in (*names, *_NAMES, "run", "step", "row", "cell") or not str(name).isidentifier():
             raise ValueError(f"keep cannot call a function's value {name!r}. Choose an identifier that is not taken.")
     return Outputs(tuple(sorted(set(names))), tuple(sorted(reducers.items())))

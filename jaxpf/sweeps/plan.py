@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 from jaxpf._kernels.programs import suits_one_thread
-from jaxpf._runtime.jobs import split
+from jaxpf._runtime.jobs import Work, split
 from jaxpf._runtime.programs import abstract, cached, signature
+from jaxpf._tracing.digests import Trace
 from jaxpf.core.data import Data
 from jaxpf.core.ladder import ladder, round_up
 from jaxpf.core.shapes import Shapes, fit_observations, probe
@@ -19,17 +20,22 @@ from jaxpf.inference.arguments import bytes_needed, check_against
 from jaxpf.inference.run import filter_series
 from jaxpf.inference.simulate import simulate_series
 from jaxpf.sweeps.job import Batch, Job, lanes_at
-from jaxpf.sweeps.outputs import Outputs
+from jaxpf.sweeps.outputs import SECONDS, Outputs
 
 Layout = dict[str, tuple[tuple[str, ...], tuple[int, ...], np.dtype]]
 """Each output's dimensions, shape and type, for one run."""
 
 _BATCH_WORK = 2e8  # particle-steps: a few seconds, which is what a crash can lose on each worker
 _CALL_WORK = 2**21  # particle-steps in a call of runs taken in turn: many such calls keep the cores evenly loaded
+_SHORT_CALL = 2**26  # particle-steps: a third of a second, beyond which a few milliseconds do not tell
 _WHOLE_VECTORS = 64  # particles: a loop over a multiple of this has no remainder to take one by one
 _FEW_PARTICLES, _TOGETHER_FROM = 128, 100_000  # one such run cannot keep a core busy, which tells over so many steps
 _LADDER_FROM = 2**28  # particle-steps if all were padded: about a second
 _FINE_LADDER_FROM = 400_000  # steps in all: from here, rungs that fit the counts closely win back their compile time
+
+
+def _on_host(spec: FilterSpec) -> FilterSpec:
+    return jax.tree.map(lambda leaf: np.asarray(leaf, jax.dtypes.result_type(leaf)), spec)
 
 
 def one_run(spec: FilterSpec, key: jax.Array, data: Data, truth: Any, steps: int) -> tuple[Any, Any, Any]:
@@ -96,9 +102,10 @@ def make_job(
     outputs: Outputs,
     runs: int | None,
     on_cpu: bool = False,
+    series: int | None = None,
 ) -> tuple[Job, Layout]:
     """The job for cells that can share a program. With ``runs``, the ladder is chosen for that many."""
-    members = [jax.tree.map(lambda leaf: np.asarray(leaf, jax.dtypes.result_type(leaf)), specs[cell]) for cell in cells]
+    members = [_on_host(specs[cell]) for cell in cells]
     first = members[0]
     source = first.model if isinstance(truth, str) else truth
     types = signature((first, key, data, source))
@@ -124,9 +131,29 @@ def make_job(
         outputs=outputs,
         first_capacity=min(c for c in capacities if c >= max(int(member.controller.initial) for member in members)),
         bytes_per_run=bytes_needed(first, form, steps) + 3 * record_bytes,
+        series=None if series is None else np.uint32(series),
         in_turn=in_turn,
     )
-    return job, layout
+    return job, layout | ({SECONDS: ((), (), np.dtype(float))} if SECONDS in outputs.names else {})
+
+
+def rehearsals(work: Work) -> Work:
+    """One run of each job whose calls are short, to be done before any is timed.
+
+    Tracing on one thread holds up the others for some milliseconds at a time, and a program's first call is slow.
+    """
+    first_batches: dict[Any, Batch] = dict(reversed(work))
+    return [
+        (job, split(batch, 1)[0])
+        for job, batch in first_batches.items()
+        if job.width * job.steps * job.first_capacity < _SHORT_CALL
+    ]
+
+
+def outputs_trace(job: Job, spec: FilterSpec, key: jax.Array) -> Trace:
+    """What the outputs trace to, for one of a job's cells."""
+    source = spec.model if isinstance(job.truth, str) else job.truth
+    return job.outputs.trace(*_abstract_run(job.steps, signature((_on_host(spec), key, job.data, source))))
 
 
 def batches(

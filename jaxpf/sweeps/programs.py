@@ -85,10 +85,14 @@ def _each_path(function: Callable[[jax.Array], Any], runs: int, platform: str) -
 
 
 @program(static_argnums=(0,))
-def run_keys(generator: Any, words: jax.Array, runs: jax.Array) -> jax.Array:
-    """Each run's key. One at a time, as some generators draw differently under ``vmap``."""
-    key = jax.random.wrap_key_data(words, impl=generator)
-    return lax.map(lambda run: jax.random.fold_in(key, run), runs)
+def run_keys(generator: Any, words: jax.Array, runs: jax.Array, series: jax.Array | None) -> jax.Array:
+    """Each run's key, or its key for one series of a panel."""
+
+    def one(run: jax.Array) -> jax.Array:
+        key = jax.random.fold_in(jax.random.wrap_key_data(words, impl=generator), run)
+        return key if series is None else jax.random.fold_in(key, series)
+
+    return lax.map(one, runs)  # one at a time, as some generators draw differently under vmap
 
 
 @program(static_argnums=(0, 1))

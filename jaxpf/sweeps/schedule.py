@@ -13,6 +13,7 @@ from jaxpf.core.step import Records
 from jaxpf.results.result import Result
 from jaxpf.sweeps.pool import Pool, advance_rung, fill, finish
 from jaxpf.sweeps.programs import Inputs, program
+from jaxpf.sweeps.stopwatch import Stopwatch
 
 _STEP_COST = 500.0  # in particles: what a step costs whatever its count, and the chance that a small count rises
 
@@ -35,13 +36,15 @@ def _to_share(pool: Pool, rungs: np.ndarray, inputs: Inputs) -> np.ndarray | Non
     return chosen
 
 
-def _run_to_end(pool: Pool, rungs: np.ndarray, inputs: Inputs, lanes: np.ndarray, cores: SharedCores) -> Records:
+def _run_to_end(
+    pool: Pool, rungs: np.ndarray, inputs: Inputs, lanes: np.ndarray, cores: SharedCores, watch: Stopwatch
+) -> Records:
     """Take every run to its end."""
 
     def only(pool: Pool, chosen: np.ndarray) -> Callable[[], Records]:
         done = jax.device_put(np.where(chosen, pool.state.done, inputs.steps), pool.state.done.sharding)
         pool = pool._replace(state=pool.state._replace(done=done))
-        return functools.partial(_run_to_end, pool, np.where(chosen, rungs, -1), inputs, lanes, cores)
+        return functools.partial(_run_to_end, pool, np.where(chosen, rungs, -1), inputs, lanes, cores, watch)
 
     compiled = {}
     while (waiting := np.bincount(rungs + 1, minlength=len(lanes) + 1)[1:]).any():
@@ -51,12 +54,12 @@ def _run_to_end(pool: Pool, rungs: np.ndarray, inputs: Inputs, lanes: np.ndarray
         index = int(np.argmax(waiting / lanes))
         if index not in compiled:
             compiled[index] = advance_rung.compiled(index, int(lanes[index]), pool, inputs)
-        pool, rungs = compiled[index](pool, inputs)
+        pool, rungs = watch.call(compiled[index], pool, inputs)
         rungs = np.asarray(rungs)
     return pool.records
 
 
-def run_pool(inputs: Inputs, used: int, lanes: np.ndarray, cores: SharedCores) -> Result:
+def run_pool(inputs: Inputs, used: int, lanes: np.ndarray, cores: SharedCores, watch: Stopwatch) -> Result:
     """Filter the first ``used`` runs to the end. A core that falls idle is given half of the rest."""
-    pool, rungs = fill(inputs, np.int32(used))
-    return finish(_run_to_end(pool, np.asarray(rungs), inputs, lanes, cores), inputs)
+    pool, rungs = watch.call(fill.compiled(inputs, np.int32(used)), inputs, np.int32(used))
+    return finish(_run_to_end(pool, np.asarray(rungs), inputs, lanes, cores, watch), inputs)

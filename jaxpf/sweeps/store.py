@@ -106,7 +106,8 @@ class Store:
     def _require_same(self, stored: dict[str, Any]) -> None:
         for name, value in self.manifest["settings"].items():
             if (before := stored["settings"].get(name)) != value:
-                upgraded = name.startswith("code") and stored["versions"] != self.manifest["versions"]
+                # Digests are compared only within one version, so any of them may be the first to differ.
+                upgraded = stored["versions"] != self.manifest["versions"]
                 raise ValueError(
                     f"{self.folder} holds another sweep: its {name} is {before}, and this call's is {value}. "
                     + f"It was made with {stored['versions']}; go back to those versions to add to it. " * upgraded

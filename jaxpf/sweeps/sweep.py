@@ -11,18 +11,18 @@ import numpy as np
 import xarray as xr
 
 from jaxpf import checks, machine, notices
-from jaxpf._runtime.problems import identified
+from jaxpf._runtime.jobs import Work
+from jaxpf._runtime.problems import warn_of_unseen_code
 from jaxpf._runtime.workers import workers_for
 from jaxpf.control import Controller
-from jaxpf.core.data import Data
-from jaxpf.inference.arguments import checked_model
-from jaxpf.inference.series import prepare, prepare_steps
 from jaxpf.model import Model
+from jaxpf.panel import Panel
 from jaxpf.progress import progress_bar
-from jaxpf.results.labels import labels_of
 from jaxpf.sweeps import grid as grids
 from jaxpf.sweeps import identity, plan, store
-from jaxpf.sweeps.outputs import Outputs, checked_outputs
+from jaxpf.sweeps.data import all_series, labelled
+from jaxpf.sweeps.job import Job
+from jaxpf.sweeps.outputs import SECONDS, Outputs, checked_outputs
 from jaxpf.sweeps.table import Gathered
 
 _MOST_RUNS = 2**32
@@ -57,12 +57,14 @@ def sweep(
     Args:
         particles: a count or a controller, unless the grid has an axis "particles".
         steps: simulate this many steps for each run, and report ``mse`` against the true states.
-        observations: or filter these in every run.
-        grid: values for "particles", for model parameters and controller settings by name, and for "resampling" and
-            "ess_threshold". Each is a list, or a dict of labels and values.
+        observations: or filter these in every run. A ``Panel`` gives a first axis "series".
+        grid: values for "particles", for model parameters and controller settings by name, for "resampling" and
+            "ess_threshold", and for the methods: "filter", "proposal", "lookahead", "quasi" and "marginalise". Each is
+            a list, or a dict of labels and values.
         keep: what to keep beside the per-run fields: names of ``Result``'s fields, "states" and "observations", and
             dicts of functions ``(result, states) -> array``, which run on the device. One that has a third
-            parameter called ``observations`` gets those too.
+            parameter called ``observations`` gets those too. "seconds" is the time that each run's filter took one
+            worker, without compiling or simulating. It is kept unasked if the grid has an axis of methods.
         truth: the model to simulate from. By default ``model``, so all cells share their data; "cell" gives each cell
             its own parameters, with shared random numbers.
         out: a folder that keeps each finished batch. The same call resumes from it, also with more runs.
@@ -71,12 +73,18 @@ def sweep(
         progress: show a bar; by default on terminals and in notebooks.
         times, inputs, start_time, options: as in ``run``.
 
+    Returns:
+        A dataset whose variables have the grid's axes, then ``run``, then any axes of their own.
+
+    Raises:
+        ValueError: if ``out`` holds a sweep with another key, code, data or setting. It is left as it is.
+
     >>> import jaxpf
     >>> model = jaxpf.models.stochastic_growth()
     >>> sweep(jax.random.key(0), model, 64, runs=8, steps=50, grid={"sigma_v": [0.5, 1.0]}).mse.dims
     ('sigma_v', 'run')
     """
-    key, runs, model = checks.random_key(key), checks.whole("runs", runs), checked_model(model)
+    key, runs = checks.random_key(key), checks.whole("runs", runs)
     if runs > _MOST_RUNS:
         raise ValueError(
             f"runs can be at most {_MOST_RUNS:,}, not {runs:,}, and their results alone would take "
@@ -87,21 +95,27 @@ def sweep(
         raise TypeError("sweep cannot run under jit, vmap or grad. Map jaxpf.run there instead.")
     if options.get("history"):
         raise ValueError("A sweep keeps no particle history. Repeat one run with jaxpf.run(..., history=True).")
-    data, steps, truth = _data(model, steps, observations, truth, (times, inputs, start_time))
     axes, outputs = grids.checked_axes(grid), checked_outputs(keep)
-    specs = [identified(spec, data) for spec in grids.cells(model, particles, axes, options)]
-    truth = identified(truth, data) if isinstance(truth, Model) else truth
-    ladder_runs = runs if options.get("capacities") is None else None
-    workers = workers_for(executor)
-    made = [
-        plan.make_job(specs, cells, key, data, truth, steps, outputs, ladder_runs, workers.platform == "cpu")
-        for cells in grids.families(specs)
-    ]
-    jobs, layout = [job for job, _ in made], _common_layout([layout for _, layout in made], outputs, len(specs) * runs)
+    if any(name in grids.METHODS for name in axes):
+        outputs = outputs.with_seconds()
+    options |= {"particles": particles, "steps": steps, "truth": truth}
+    series = all_series(key, model, observations, axes, times=times, inputs=inputs, start_time=start_time, **options)
+    if is_panel := isinstance(observations, Panel):
+        grids.check_apart(axes, ["series"])
+        axes = grids.checked_axes({"series": list(observations)}) | axes
+    specs, workers = [spec for each in series for spec in each.specs], workers_for(executor)
+    ladder_runs, on_cpu = runs if options.get("capacities") is None else None, workers.platform == "cpu"
+    made = []
+    for number, (own, data, length, source) in enumerate(series):
+        for family in grids.families(own):
+            cells, place = [number * len(own) + cell for cell in family], number if is_panel else None
+            made.append(plan.make_job(specs, cells, key, data, source, length, outputs, ladder_runs, on_cpu, place))
+    jobs, layout = [job for job, _ in made], _common_layout(made, outputs, len(specs) * runs)
     labels = {name: labels for name, (_, labels) in axes.items()}
+    code, calls_host = ({}, False) if out is None else identity.code(jobs, specs, key)
     grids.check_apart(labels, {word for name, (dims, _, _) in layout.items() for word in (name, *dims)})
     manifest = {
-        "settings": identity.settings(jobs, specs, key, labels, code=out is not None),
+        "settings": identity.settings(jobs, specs, labels) | code,
         "versions": identity.versions(),
         "layout": {name: (dims, shape, dtype.name) for name, (dims, shape, dtype) in layout.items()},
         "coordinates": {"quantile": ("quantile", specs[0].options.quantiles)},
@@ -113,11 +127,15 @@ def sweep(
         for batch, values in kept.finished() if kept else ():
             gathered.add(batch, values)
             has_more |= bool(batch.runs.max() >= runs)
-        work = []
+        if calls_host and not gathered.pending.all():
+            warn_of_unseen_code(out)
+        work: Work = []
         for job in jobs:
             job, parts = plan.batches(job, gathered.pending, workers.size, workers.memory, workers.platform, batch_size)
             work += [(job, batch) for batch in parts]
         bar = stack.enter_context(progress_bar(gathered.pending.size, "run", progress, int((~gathered.pending).sum())))
+        if SECONDS in outputs.names:
+            list(workers.run(plan.rehearsals(work)))
         for batch, values in stack.enter_context(contextlib.closing(workers.run(work))):
             if kept:
                 kept.add(batch, values)
@@ -135,30 +153,18 @@ def sweep(
         notices.warn(
             f"{failures} of {gathered.pending.size} runs failed at some step and went on. See failed_at and nan_at."
         )
-    return _labelled(dataset, observations)
+    return labelled(dataset, observations)
 
 
-def _data(model: Model, steps: Any, observations: Any, truth: Any, rest: tuple[Any, Any, Any]) -> tuple[Data, int, Any]:
-    times, inputs, start_time = rest
-    if (steps is None) == (observations is None):
-        raise ValueError("Pass either steps, to simulate data for each run, or observations, but not both.")
-    if observations is not None:
-        if truth is not None:
-            raise ValueError("truth is for simulated data. Pass steps in place of observations, or leave truth out.")
-        data = prepare(model, observations, times, inputs, start_time)
-        return data, len(data.observations), None
-    steps = checks.step_count(steps)
-    if isinstance(truth, str) and truth != "cell":
-        raise ValueError(f'truth must be a model or "cell", not {truth!r}.')
-    truth = model if truth is None else truth if isinstance(truth, str) else checked_model(truth)
-    return prepare_steps(model, steps, times, inputs, start_time), steps, truth
-
-
-def _common_layout(layouts: list[plan.Layout], outputs: Outputs, rows: int) -> plan.Layout:
+def _common_layout(made: list[tuple[Job, plan.Layout]], outputs: Outputs, rows: int) -> plan.Layout:
+    """The cells of one series must agree in their shapes. Those of a panel's series are padded to the longest."""
     layout: plan.Layout = {}
-    for name, entry in (item for each in layouts for item in each.items()):
-        if layout.setdefault(name, entry) != entry:
+    shapes: dict[Any, tuple[int, ...]] = {}
+    for job, name, (dims, shape, dtype) in ((job, *item) for job, each in made for item in each.items()):
+        before = layout.setdefault(name, (dims, shape, dtype))
+        if shapes.setdefault((job.series, name), shape) != shape or (before[0], before[2]) != (dims, dtype):
             raise ValueError(f"The cells give {name} different shapes or types. Sweep them apart, or do not keep it.")
+        layout[name] = dims, tuple(map(max, before[1], shape)), dtype
     for name in outputs.names:
         if not any(key == name or key.startswith(name + "_") for key in layout):
             raise ValueError(
@@ -172,15 +178,3 @@ def _common_layout(layouts: list[plan.Layout], outputs: Outputs, rows: int) -> p
             f"{room / 2**30:,.1f} GiB. Lower runs, or reduce what is kept with a function in keep."
         )
     return layout
-
-
-def _labelled(dataset: xr.Dataset, observations: Any) -> xr.Dataset:
-    labels = labels_of(observations)
-    if labels is not None and "step" in dataset.dims:
-        name = str(labels.index.name or "time")
-        dataset = dataset.assign_coords(
-            {"label" if name in dataset.variables else name: ("step", np.asarray(labels.index))}
-        )
-    if labels is not None and labels.columns and dataset.sizes.get("coordinate") == len(labels.columns):
-        dataset = dataset.assign_coords(coordinate=list(labels.columns))
-    return dataset

@@ -28,7 +28,8 @@ class Gathered:
         place = batch.cells[wanted], batch.runs[wanted]
         self.pending[place] = False
         for name, value in values.items():
-            self.arrays[name][place] = value[wanted]
+            # A panel's shorter series fill only the first steps.
+            self.arrays[name][(*place, *map(slice, value.shape[1:]))] = value[wanted]
 
     def dataset(self, coordinates: dict[str, Any], attributes: dict[str, Any]) -> xr.Dataset:
         """The grid's axes come first, then ``run``."""
