@@ -63,11 +63,11 @@ def _advance(shared: tuple[Problem, Prior], row: Any) -> tuple[Chains, jax.Array
 class Sampler:
     """Moves all the chains, as one batch."""
 
-    def __init__(self, problem: Problem, prior: Prior, chains: int) -> None:
+    def __init__(self, problem: Problem, prior: Prior, chains: int, executor: Any = None) -> None:
         size, real = len(problem.space.owners), real_dtype()
         state = Chains(np.zeros(size, real), real.type(0), np.int32(0))
         example = *np.zeros(3, np.int32), np.zeros((size, size), real), state
-        self._batched = Batched(_advance, (problem, prior), example, problem.capacity, chains)
+        self._batched = Batched(_advance, (problem, prior), example, problem.capacity, chains, executor)
         self.longest = int(np.clip(_WORK // (problem.capacity * problem.steps), 1, _LONGEST))
 
     def advance(self, chains: Chains, first: int, length: int, root: np.ndarray) -> tuple[Chains, np.ndarray]:
@@ -90,12 +90,12 @@ def _path(problem: Problem, row: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[jnp.arange(len(slots)), slots], history.particles)
 
 
-def state_paths(problem: Problem, draws: Chains) -> Any:
+def state_paths(problem: Problem, draws: Chains, executor: Any = None) -> Any:
     """A path of the state for each draw, with axes (chain, draw, step, ...). A chain that stays keeps its path."""
     chains = np.broadcast_to(np.arange(len(draws.born), dtype=np.int32)[:, None], draws.born.shape)
     _, first, inverse = np.unique(
         np.stack([chains, draws.born], -1).reshape(-1, 2), axis=0, return_index=True, return_inverse=True
     )
     rows = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[first], (chains, draws.born, draws.position))
-    paths = Batched(_path, problem, jax.tree.map(lambda leaf: leaf[0], rows), problem.capacity, 64)(rows)
+    paths = Batched(_path, problem, jax.tree.map(lambda leaf: leaf[0], rows), problem.capacity, 64, executor)(rows)
     return jax.tree.map(lambda leaf: leaf[inverse.reshape(chains.shape)], paths)

@@ -178,11 +178,11 @@ def sample_posterior(
         density = identified_prior(density, problem)
 
         def sampler_at(count: int) -> Sampler:
-            return Sampler(problem.with_count(count), density, chains)
+            return Sampler(problem.with_count(count), density, chains, executor)
 
         source = out if resume is None and out is not None and os.path.exists(out) else resume
         if source is None:
-            tuned, parts = warm_up(problem, density, start, particles, chains, warmup, bar), []
+            tuned, parts = warm_up(problem, density, start, particles, chains, warmup, bar, executor), []
             if not np.isfinite(tuned.chains.log_density).any():
                 raise ValueError("The log-likelihood is not finite where the chains went. Start from a fitted model.")
         else:
@@ -204,7 +204,8 @@ def sample_posterior(
             if out is not None and time.monotonic() - saved > _SAVE_EVERY:
                 atomic.write_netcdf(out, _as_tree(problem, tuned, joined(), settings))
                 saved = time.monotonic()
-        tree = _as_tree(problem, tuned, joined(), settings, state_paths(problem, joined().states) if paths else None)
+        states = state_paths(problem, joined().states, executor) if paths else None
+        tree = _as_tree(problem, tuned, joined(), settings, states)
     try:
         _diagnose(tree, list(space.maps))
     finally:

@@ -41,12 +41,19 @@ def _count_at(sampler: Sampler, tuned: Tuned) -> int:
 
 
 def warm_up(
-    problem: Problem, prior: Prior, start: np.ndarray, particles: int | None, chains: int, length: int, bar: Any
+    problem: Problem,
+    prior: Prior,
+    start: np.ndarray,
+    particles: int | None,
+    chains: int,
+    length: int,
+    bar: Any,
+    executor: Any,
 ) -> Tuned:
     """The proposal follows the later half of the draws so far, and its scale the share of moves that are accepted."""
     used, generator = problem.space.in_use, np.random.default_rng(problem.seed)
     count, size = particles or _PILOT, int(used.sum())
-    sampler, shape, scale = Sampler(problem.with_count(count), prior, chains), 0.1 * np.diag(used), 1.0
+    sampler, shape, scale = Sampler(problem.with_count(count), prior, chains, executor), 0.1 * np.diag(used), 1.0
     positions = (start + 0.1 * used * generator.normal(size=(chains, len(start)))).astype(real_dtype())
     tuned = Tuned(
         count, shape, Chains(positions, np.full(chains, -np.inf, real_dtype()), np.zeros(chains, np.int32)), 0
@@ -83,6 +90,6 @@ def warm_up(
             recounts.pop(0)
             wanted = _count_at(sampler, tuned)
             if not 0.7 < wanted / tuned.count < 1.4:
-                sampler = Sampler(problem.with_count(wanted), prior, chains)
+                sampler = Sampler(problem.with_count(wanted), prior, chains, executor)
                 tuned = tuned._replace(count=wanted, chains=_without_estimates(state))
     return tuned

@@ -20,6 +20,7 @@ from jaxpf.core.spec import FilterSpec
 from jaxpf.filters.combining import Guide
 from jaxpf.inference.agreement import Level, Tolerances, doubts, level_of
 from jaxpf.inference.arguments import checked_model, configure, shapes_and_data, state_bytes
+from jaxpf.inference.causes import with_cause
 from jaxpf.inference.levels import (
     FILTERS,
     FIRST_COUNT,
@@ -246,10 +247,10 @@ def estimate(
         raise TypeError(f"guide must be True or False, not {guide!r:.40}. A function of your own goes to proposal.")
     tolerances = Tolerances(float(tolerance), float(mean_tolerance))
     result = estimate_series(key, model, data, tolerances, budget, bool(guide), **options)
+    model = identified(model, data)
+    result = with_cause(result, model, data)
     warn_of_problems(result)
-    remark_on_precision(
-        identified(model, data), data, result.mean, result.variance, tolerance=tolerances.log_likelihood
-    )
+    remark_on_precision(model, data, result.mean, result.variance, tolerance=tolerances.log_likelihood)
     if not result.converged and int(result.nan_at) < 0:
         notices.warn(f"The estimate did not converge: {result.advice}")
     return result.replace(labels=labels_of(observations))

@@ -19,6 +19,7 @@ from jaxpf.core.shapes import fit_observations
 from jaxpf.core.spec import FilterSpec
 from jaxpf.filters.combining import Guide
 from jaxpf.inference.arguments import check_against, configure, shapes_and_data
+from jaxpf.inference.causes import with_cause
 from jaxpf.inference.panels import for_each_series
 from jaxpf.inference.precision import remark_on_precision
 from jaxpf.inference.series import prepare
@@ -81,6 +82,7 @@ def execute(spec: FilterSpec, key: jax.Array, data: Data, own_ladder: bool, prog
                 result = _compiled_series(spec if own_ladder else _ladder_for_job(spec, data), key, data)
     if checks.is_traced(result):
         return result
+    result = with_cause(result, spec.model, data)
     warn_of_problems(result)
     remark_on_precision(spec.model, data, result.mean, result.variance)
     return jax.device_put(result)

@@ -18,11 +18,12 @@ from jaxpf.core.shapes import probe
 from jaxpf.core.spec import FilterSpec
 from jaxpf.core.state import start
 from jaxpf.inference.arguments import check_against, configure
+from jaxpf.inference.causes import with_cause
 from jaxpf.inference.precision import remark_on_precision
 from jaxpf.inference.series import check_partly_missing
 from jaxpf.inference.streaming_state import FilterState, Resting, Streamed, Totals
 from jaxpf.inference.streaming_step import pure_step, rung_program
-from jaxpf.inference.times import check_resolution, guarded_gaps, in_two_parts
+from jaxpf.inference.times import RECENT_GAPS, check_resolution, guarded_gaps, in_two_parts
 from jaxpf.inference.values import as_arrays, as_numbers, checked_observation
 from jaxpf.model import Model
 from jaxpf.results.result import Result, warn_of_problems
@@ -42,8 +43,9 @@ def _checked_time(name: str, time: Any) -> Any:
 def _init(spec: FilterSpec, key: jax.Array, inputs: Any, time: jax.Array) -> tuple[list[Any], Streamed]:
     rows = max(spec.controller.depth, 1)
     zeros = jnp.zeros(rows, real_dtype())
-    recent = Data(zeros, zeros, zeros, jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (rows, *leaf.shape)), inputs))
-    shapes = probe(spec.model, recent._replace(observations=None))
+    gaps = jnp.zeros(max(rows, RECENT_GAPS), real_dtype())  # from which a forecast learns the usual spacing
+    recent = Data(None, zeros, gaps, jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (rows, *leaf.shape)), inputs))
+    shapes = probe(spec.model, recent)
     check_against(spec, shapes, 1)
     # One more observation than a retry goes back, for step.previous.
     recent = recent._replace(observations=jnp.zeros((rows + 1, *shapes.observation.shape), real_dtype()))
@@ -124,6 +126,7 @@ def _step_from_python(state: FilterState, *row: Any) -> tuple[FilterState, Resul
 
     state = FilterState(spec, Resting(vectors, program.layout, slots, leaves, programs))
     if done in (failed_at, nan_at):
+        result = with_cause(result, spec.model, state._held.recent)
         warn_of_problems(result.replace(failed_at=done * (failed_at == done), nan_at=done * (nan_at == done)))
     if done in _PRECISION_CHECKED_AT:
         moments = jax.tree.map(lambda value: np.asarray(value)[None], (result.mean, result.variance))
