@@ -13,6 +13,7 @@ _VERBS = "raise|lower|loosen|tighten|pass|set|use|try|name it in|name them in"
 _NAME = r"[a-z][a-z_]*"
 _ADVICE = re.compile(
     rf"(?<![\w/\\.=-])(?:{_TEXT}|--[\w-]+ \w+=\S+"  # A user's text stays as it is, and so does a flag's value.
+    r"|[\w.]+\([^()]*\)"  # So do the arguments of a call in the user's code.
     rf"|(?P<name>{_NAME})=(?:(?P<value>{_LITERAL})|(?![^\s,.;:)]))"
     rf"|(?P<verb>(?i:{_VERBS}) )(?P<names>{_NAME}(?:(?:, | or | and ){_NAME})*)(?![\w=(]|\.\w)"
     rf"|(?P<compound>[a-z]+(?:_[a-z]+)+)(?![\w/]|\.\w| ?=| {{2}}))"

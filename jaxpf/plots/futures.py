@@ -71,7 +71,7 @@ def _times_of(paths: Forecast, observations: Any) -> _Times:
     """The data's own dates and their continuation if both are known, and else the model's times."""
     labels = labels_of(observations)
     future = tracks.drawable(paths.dates)
-    past = tracks.drawable(labels.index if labels else getattr(paths, "past_dates", None))
+    past = tracks.drawable(labels.index if labels else paths.past_dates)
     if future and observations is None:
         return _Times(future[0], None, future[1])
     if future and past and (future[0].dtype.kind == "M") == (past[0].dtype.kind == "M"):

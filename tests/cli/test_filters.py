@@ -9,6 +9,7 @@ import pytest
 
 import jaxpf
 from jaxpf.cli import arguments
+from jaxpf.cli.filters import load_filters
 
 SHIFTED = """
 import jaxpf
@@ -41,8 +42,6 @@ def own_filter(cli):
 
 
 def loaded(line):
-    from jaxpf.cli.filters import load_filters
-
     args = arguments.parse(f"{NILE} {line}".split())
     load_filters(args)
     return args.filters[args.filter]

@@ -8,6 +8,7 @@ import pytest
 
 import jaxpf
 from jaxpf.cli import arguments, fit
+from jaxpf.cli.spelling import for_command_line
 
 
 @pytest.mark.parametrize(
@@ -26,14 +27,14 @@ from jaxpf.cli import arguments, fit
         ("filter", "use control.PitUniformity, which", "use --particles pit_uniformity, which"),
         ("filter", 'turn on float64 with jax.config.update("jax_enable_x64", True).', "turn on --float64."),
         ("filter", "Use missing=-1e+30, or where={'a b': 'x'}.", "Use --missing=-1e+30, or --where 'a b=x'."),
+        ("filter", "Pass times=, or filter=filters.Laplace().", "Pass --time, or --filter Laplace."),
+        ("filter", "Try jaxpf.filters.Laplace(guide_start=False).", "Try --filter 'Laplace(guide_start=False)'."),
         ("fit", 'Pass method="iterated", or starts=8.', "Pass --method iterated, or --starts 8."),
         ("fit", "Give box={'rho': (0.1, 0.9)}. See jaxpf.run.", "Give --box rho=0.1,0.9. See jaxpf filter."),
         ("sweep", "Lower particles or steps. With out=, the", "Lower --particles or --steps. With --store, the"),
     ],
 )
 def test_advice_is_respelled(command, python, flags):
-    from jaxpf.cli.spelling import for_command_line
-
     assert for_command_line(python, arguments.parse([command, "a.csv", "--model", "m"])) == flags
 
 
@@ -42,13 +43,12 @@ def test_advice_is_respelled(command, python, flags):
     [
         "The model's row has 'sort=True' in \"start_time\", in data/time=3/start_time.csv.",
         "Use more particles, or dist.Simulator(f, continuous=True). The first time is 3.",
+        "Return cloud.replace(particles=..., log_weights=...), or call jaxpf.run(..., history=True).",
         "m.py: start_time = 3, level_variance = 2",
         "Write --grid particles=64,256 or --control.maximum 3.",
     ],
 )
 def test_other_words_stay(text):
-    from jaxpf.cli.spelling import for_command_line
-
     assert for_command_line(text, arguments.parse(["filter", "a.csv", "--model", "m"])) == text
 
 

@@ -2,6 +2,7 @@ import base64
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -219,3 +220,15 @@ def test_error_against_time(tmp_path):
     np.testing.assert_allclose(line.get_xydata(), np.column_stack([cells["seconds"], cells["mse"]]))
     plots.report(tmp_path / "r.html", sweep)
     assert "Against time" in Page(tmp_path / "r.html").text
+
+
+@pytest.mark.slow
+def test_a_monthly_forecast_is_drawn_at_its_dates():
+    months = pd.date_range("2023-09", periods=7, freq="MS", name="month")
+    data = pd.Series([1100.0, 1150, 1000, 1050], months[:4])
+    ahead = jaxpf.forecast(jax.random.key(0), jaxpf.models.local_level(), data, steps=3)
+    for given in (data, data.to_numpy()):
+        (axes,) = plots.forecast(ahead, given, figure=Figure()).axes
+        np.testing.assert_array_equal(axes.lines[0].get_xdata(), months[4:])
+        np.testing.assert_array_equal(drawn(axes)["data"].get_xdata(), months[:4])
+        assert axes.get_xlabel() == "month"
