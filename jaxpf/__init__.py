@@ -14,6 +14,7 @@ _NAMES = {
     "Step": "model",
     "Panel": "panel",
     "Filter": "core.filter",
+    "check_filter": "inference.check_filter",
     "Cloud": "core.cloud",
     "Now": "core.context",
     "interpolate": "covariates",
@@ -80,6 +81,7 @@ if TYPE_CHECKING:
     from jaxpf.fitting.profile import Profile as Profile
     from jaxpf.fitting.profile import profile as profile
     from jaxpf.inference.candidates import compare_models as compare_models
+    from jaxpf.inference.check_filter import check_filter as check_filter
     from jaxpf.inference.estimate import estimate as estimate
     from jaxpf.inference.forecast import forecast as forecast
     from jaxpf.inference.kalman import KalmanResult as KalmanResult

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxpf import checks, contexts
 from jaxpf._autodiff.primitives import is_real
+from jaxpf._autodiff.stages import stage_breaks
 from jaxpf._autodiff.supports import jumps_with_density
 from jaxpf._autodiff.terms import is_scored
 from jaxpf._kernels.noise import KeyNoise, Noise
@@ -35,6 +36,11 @@ _REMEDIES = {
         "miss. Use a smooth function such as softplus, or take differences of the gradient."
     ),
 }
+_IN_A_STAGE = (
+    "It compares, rounds or draws counts there, as a Metropolis step does, and no density accounts for that. Choose "
+    "ancestors with cloud.take, and leave discrete draws to super().propagate. Otherwise use jaxpf.fit, which needs "
+    "only values."
+)
 
 
 class Method(NamedTuple):
@@ -42,7 +48,7 @@ class Method(NamedTuple):
 
     by_density: bool
     breaks: dict[Break, str]
-    """Its jumps and kinks, each with the first of the model's functions that it reaches."""
+    """Its jumps and kinks, each with the first of the model's functions that it reaches, or its filter's stage."""
 
     def objection(self, sources: Collection[str], order: int) -> str | None:
         """Why a derivative of this order by these inputs would be wrong, if it would."""
@@ -51,11 +57,13 @@ class Method(NamedTuple):
             return None
         first = min(found, key=lambda each: (each.order, not each.place))
         names = ", ".join(dict.fromkeys(each.source for each in found if each.order == first.order))
-        what = "the model jumps" if first.order == 1 else "the model has a kink"
+        where = self.breaks[first]
+        in_stage = "." in where
+        what = f"the {'filter' if in_stage else 'model'} {'jumps' if first.order == 1 else 'has a kink'}"
         return (
             f"The {'gradient' if order == 1 else 'second derivative'} would be wrong: {what} in its "
-            f"{self.breaks[first]}{f' ({first.place})' * bool(first.place)} with a change of {names}. "
-            + _REMEDIES[first.order]
+            f"{where}{f' ({first.place})' * bool(first.place)} with a change of {names}. "
+            + (_IN_A_STAGE if in_stage and first.order == 1 else _REMEDIES[first.order])
         )
 
 
@@ -163,7 +171,10 @@ def _examine(spec: FilterSpec, shapes: Shapes, data: Data, by_density: bool) -> 
         _note(breaks, "transition", states)
         state, before = jax.tree.map(frozenset.union, state, *states), state
         if jax.tree.leaves(state) == jax.tree.leaves(before):
-            return Method(by_density, breaks)
+            break
+    if not spec.filter.is_built_in:
+        breaks = stage_breaks(spec, shapes, (y, step), (params, settings, row), by_density) | breaks
+    return Method(by_density, breaks)
 
 
 def _note(breaks: dict[Break, str], function: str, marks: Any) -> None:
