@@ -13,14 +13,14 @@ from tests.filters.examples import Never, Plain, Regularised, ResampleMove, Spac
 from tests.support import assert_calibrated, assert_mean, assert_unbiased, kalman, key, keys, linear_data
 
 MEANS, VARIANCES, EXACT = kalman(YS)
-ADAPTIVE = control.Uniformity(initial=256, minimum=128, maximum=512, window=5)
+ADAPTIVE = control.Uniformity(initial=1024, minimum=512, maximum=2048, window=5)
 EXAMPLES = {"spacings": Spacings(), "regularised": Regularised(), "moved": ResampleMove()}
 
 
 @pytest.mark.parametrize("filter", [slow(each, id=name) for name, each in EXAMPLES.items()] + [Plain()])
 def test_under_an_adaptive_count_and_with_a_gap_it_matches_kalman(filter):
     """The regularised filter keeps the mean and the variance, so it is right where all is Gaussian."""
-    found = many(LINEAR, YS, ADAPTIVE, runs=100, filter=filter, capacities=[512])
+    found = many(LINEAR, YS, ADAPTIVE, runs=100, filter=filter, capacities=[2048])
     assert len(np.unique(found.num_particles)) > 1
     assert_unbiased(found.log_likelihood, EXACT)
     assert_mean(found.mean[:, [7, -1]], MEANS[[7, -1]])
@@ -42,7 +42,7 @@ def test_a_sweep_compares_filters():
         for each in (
             control.Auto(accuracy=0.25, maximum=512, retries=False),
             control.Alive(target=64, maximum=512),
-            control.VarianceTarget(initial=128, maximum=512, window=5),
+            control.VarianceTarget(initial=512, minimum=256, maximum=512, window=5),
         )
     ],
     ids=lambda each: type(each).__name__,
@@ -73,7 +73,7 @@ def test_ranks_and_pits_are_uniform_although_the_stage_has_seen_the_observation(
 def test_partly_missing_rows_and_a_threshold():
     model = models.linear_gaussian(0.9, 0.5, np.ones((2, 1)), 1.0, np.zeros(1))
     ys = np.stack([YS, np.where(np.arange(30) % 3 == 0, np.nan, YS + 0.5)], axis=1)
-    found = many(model, ys, 256, filter=Plain(), ess_threshold=0.5)
+    found = many(model, ys, 1024, filter=Plain(), ess_threshold=0.5)
     assert_unbiased(found.log_likelihood, kalman(ys, h=np.ones((2, 1)), r=np.eye(2))[2])
 
 
