@@ -96,7 +96,7 @@ print(min(times) / 500 * 1e6)
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.waiting", description=__doc__)
-    parser.add_argument("--revision", default="9bd56cc", help="the earlier commit; by default that of version 0.1.0")
+    parser.add_argument("--revision", default="e66355f", help="the earlier commit; by default that of version 0.4.0")
     parser.add_argument("--only", nargs="+", choices=[*CASES, *COMMANDS], default=[*CASES, *COMMANDS])
     options = parser.parse_args()
     print(describe_machine(), f"\n\n| Measure | Now | {options.revision} | Times sooner |\n|---|---|---|---|")

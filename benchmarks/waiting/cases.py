@@ -3,6 +3,7 @@
 This file uses only what every release has, since it is run against an earlier one too.
 """
 
+import functools
 import json
 import sys
 import time
@@ -14,6 +15,7 @@ import numpy as np
 
 import jaxpf
 from jaxpf import control, models
+from jaxpf import distributions as dist
 
 KEY, GROWTH = jax.random.key(1), models.stochastic_growth()
 run, sweep, init, step = jaxpf.run, jaxpf.sweep, jaxpf.init, jaxpf.step  # names load on first use, which is not timed
@@ -78,12 +80,30 @@ def warm() -> dict[str, float]:
     }
 
 
+def method(name: str) -> dict[str, float]:
+    """One built-in filter, on 500 steps of a linear model with 1,024 particles."""
+    model = models.linear_gaussian()
+    ys = series(model, 500)
+    call = functools.partial(run, KEY, model, ys, 1024, **METHODS[name])
+    return {f"{name}: first call, s": seconds(call), f"{name}: warm, ms": 1e3 * least(call)}
+
+
+METHODS: dict[str, dict[str, Any]] = {
+    "bootstrap": {},
+    "threshold": {"ess_threshold": 0.5, "resampling": "stratified"},
+    "guided": {"proposal": lambda p, x, y, step: dist.Normal(0.6 * x + y / 3, 0.6)},
+    "auxiliary": {"lookahead": lambda p, x, y, step: -((y - 0.9 * x) ** 2) / 3},
+    "laplace": {"proposal": "laplace", "lookahead": "laplace"},
+    "quasi": {"quasi": True},
+    "marginalise": {"marginalise": True},
+}
 CASES: dict[str, Callable[[], dict[str, float]]] = {
     "growth": lambda: first_calls("growth", GROWTH, 500),
     "sir": lambda: first_calls("SIR", models.sir(), 100),
     "sweep": adaptive_sweep,
     "stream": streaming,
     "warm": warm,
+    **{name: functools.partial(method, name) for name in METHODS},
 }
 
 if __name__ == "__main__":
