@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpf._kernels.sums import WIDTH
-from jaxpf._tracing.jumps import RANDOM, UNMARKED, Break, Mark, detached, is_real, marker, union
+from jaxpf._tracing.jumps import RANDOM, UNMARKED, Break, Mark, detached, is_real, marker
 from jaxpf.core.cloud import Cloud
 from jaxpf.core.context import STAGES, Now, streams_at
 from jaxpf.core.hooks import Hooks
@@ -44,7 +44,7 @@ def stage_breaks(
     """
     found: dict[Break, str] = {}
     key, count = jnp.zeros(2, jnp.uint32), jnp.int32(WIDTH)
-    everything, noise = union(jax.tree.leaves(marks)), frozenset([RANDOM])
+    everything, noise = _joined(marks), frozenset([RANDOM])
     like = jax.eval_shape(lambda spec: first_cloud(spec, shapes, key, count, WIDTH).slots.particles, spec)
     of_particles = jax.tree.map(
         lambda leaf: noise | (UNMARKED if by_density or not is_real(leaf) else everything), like
@@ -64,8 +64,12 @@ def stage_breaks(
         particles, weights = marker(call, *arguments, trust_densities=True)(
             *marks, of_particles, everything | noise, noise
         )
-        reached: Mark = union(jax.tree.leaves((particles, weights)))
+        reached: Mark = _joined((particles, weights))
         if by_density:
-            reached |= {Break(1, entry, "") for entry in union(jax.tree.leaves(particles)) if isinstance(entry, str)}
+            reached |= {Break(1, entry, "") for entry in _joined(particles) if isinstance(entry, str)}
         found |= {entry: f"{type(spec.filter).__name__}.{stage}" for entry in reached if isinstance(entry, Break)}
     return found
+
+
+def _joined(marks: Any) -> Mark:
+    return UNMARKED.union(*jax.tree.leaves(marks))
