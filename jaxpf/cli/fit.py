@@ -20,16 +20,23 @@ from jaxpf.io.results import write_dataset
 from jaxpf.results.convert import by_step
 
 
-def _bounds(entries: list[str]) -> dict[str, tuple[Any, Any]]:
+def _ranges(option: str, entries: list[str]) -> dict[str, tuple[Any, Any]]:
     bounds = {}
     for entry in entries:
         name, _, ends = entry.partition("=")
         try:
             low, high = (float(end) if end else None for end in ends.split(","))
         except ValueError:
-            raise ValueError(f"--bounds {entry} must read NAME=LOW,HIGH, such as rho=0,1 or scale=0.1,") from None
+            raise ValueError(f"{option} {entry} must read NAME=LOW,HIGH, such as rho=0,1 or scale=0.1,") from None
         bounds[spelled(name)] = (low, high)
     return bounds
+
+
+def _walks(entries: list[str]) -> dict[str, float]:
+    try:
+        return {spelled(name): float(number) for name, _, number in (entry.partition("=") for entry in entries)}
+    except ValueError:
+        raise ValueError("--walk must read NAME=SD, such as beta=0.02") from None
 
 
 def _as_options(values: dict[str, Any], taken: set[str]) -> str:
@@ -79,8 +86,11 @@ def options(args: Namespace) -> dict[str, Any]:
     """Those of ``jaxpf.fit``."""
     names = {option: [spelled(name) for name in getattr(args, option)] for option in ("fixed", "positive")}
     names |= {"free": [spelled(name) for name in args.free]} if args.free else {}
-    plain = {option: getattr(args, option) for option in ("method", "starts", "iterations", "progress")}
-    return names | plain | {"bounds": _bounds(args.bounds)} | common.filter_options(args)
+    given = {option: getattr(args, option) for option in ("method", "starts", "iterations", "cooling", "passes")}
+    given |= {"box": _ranges("--box", args.box) or None, "walk": _walks(args.walk) or None, "out": args.checkpoint}
+    given = {option: value for option, value in given.items() if value is not None}  # the others keep fit's defaults
+    given |= {"bounds": _ranges("--bounds", args.bounds), "progress": args.progress}
+    return names | given | common.filter_options(args)
 
 
 def _draw(args: Namespace, fitted: jaxpf.Fit, table: jaxpf.Table, particles: Any) -> None:
@@ -107,6 +117,7 @@ def command(args: Namespace) -> Outcome:
     reuse = {"as options": _as_options({name: params[name] for name in changed}, args.flags)} if changed else {}
     errors = None if fitted.standard_errors is None else named(fitted.standard_errors)
     fields = ("free", "log_likelihood", "log_likelihood_error", "converged", "message", "method", "num_particles")
-    values = {"params": params, "standard_errors": errors, "seed": args.seed}
+    fields += ("entries", "covariance", "unidentified")
+    values = {"params": params, "standard_errors": errors, "seed": args.seed, "at_bound": list(fitted.at_bound)}
     text = f"{common.describe_data(table, args)}\n{fitted}\n{aligned(reuse | common.written(args))}"
     return Outcome(text, values | {name: getattr(fitted, name) for name in fields}, fitted.converged)

@@ -1,4 +1,4 @@
-"""Stochastic gradient ascent, with all starts as one batch."""
+"""Stochastic gradient ascent with an optax optimiser: the way to get near when there are many parameters."""
 
 import functools
 from collections.abc import Callable
@@ -13,9 +13,11 @@ from jaxpf._kernels.particles import select
 from jaxpf._kernels.random import real_dtype
 from jaxpf.fitting.coordinates import Point
 from jaxpf.fitting.problem import Problem
-from jaxpf.fitting.settling import ROUND, Settling
+from jaxpf.fitting.requests import Task
+from jaxpf.fitting.surface import Surface
 
 _GRADIENTS = 2  # the first number of the keys
+_BLOCK, _HALVINGS = 30, 3  # iterations between two judgements, and how often the pace is halved before the end
 
 
 class _Walker(NamedTuple):
@@ -34,29 +36,24 @@ def default_optimizer() -> Any:
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 @contexts.tracing()
-def _iterate(optimizer: Any, steps: int, problem: Problem, number: Any, walkers: _Walker, paces: Any) -> Any:
-    """One update of every start. Gives the points before it too, with their log-likelihoods and gradients."""
+def _iterate(optimizer: Any, steps: int, problem: Problem, units: Any, numbers: Any, walker: _Walker, pace: Any) -> Any:
+    """One update. Gives the point before it too, with its log-likelihood and whether its gradient was finite."""
     import optax
 
     def flat(point: Point) -> jax.Array:
-        return jnp.concatenate([point[name].ravel() for name, _ in problem.space.shapes])
+        return units * jnp.concatenate([point[name].ravel() for name, _ in problem.space.shapes])
 
     def loss(point: Point) -> jax.Array:
-        return -problem.log_likelihood(flat(point), problem.key_for(_GRADIENTS, number), together=True) / steps
+        return -problem.log_likelihood(flat(point), problem.key_for(_GRADIENTS, *numbers), together=True) / steps
 
-    def update(walker: _Walker, pace: jax.Array) -> tuple[_Walker, Any]:
-        value, gradient = jax.value_and_grad(loss)(walker.point)
-        updates, state = optax.with_extra_args_support(optimizer).update(
-            gradient, walker.optimiser, walker.point, value=value, grad=gradient, value_fn=loss
-        )
-        onward = _Walker(jax.tree.map(lambda u, change: u + pace * change, walker.point, updates), walker.point, state)
-        back = walker._replace(point=jax.tree.map(lambda a, b: (a + b) / 2, walker.point, walker.last_good))
-        slope = flat(gradient)
-        good = jnp.isfinite(value) & jnp.isfinite(slope).all() & jnp.isfinite(flat(updates)).all()
-        row = flat(walker.point), -steps * value, jnp.where(good, -steps * slope, jnp.nan)
-        return select(good, onward, back), row
-
-    return jax.vmap(update)(walkers, paces)
+    value, gradient = jax.value_and_grad(loss)(walker.point)
+    updates, state = optax.with_extra_args_support(optimizer).update(
+        gradient, walker.optimiser, walker.point, value=value, grad=gradient, value_fn=loss
+    )
+    onward = _Walker(jax.tree.map(lambda u, change: u + pace * change, walker.point, updates), walker.point, state)
+    back = walker._replace(point=jax.tree.map(lambda a, b: (a + b) / 2, walker.point, walker.last_good))
+    good = jnp.isfinite(value) & jnp.isfinite(flat(gradient)).all() & jnp.isfinite(flat(updates)).all()
+    return select(good, onward, back), (flat(walker.point), -steps * value, good)
 
 
 def require_gradient(problem: Problem) -> None:
@@ -66,45 +63,48 @@ def require_gradient(problem: Problem) -> None:
 
 
 def ascend(
+    surface: Surface,
     problem: Problem,
-    points: np.ndarray,
     optimizer: Any,
+    point: np.ndarray,
+    scales: np.ndarray,
     numbers: range,
-    report: Callable[[np.ndarray, np.ndarray], None],
-) -> tuple[np.ndarray, list[Settling]]:
-    """Where each start comes to rest within these ``numbers`` of iterations, and whether it did."""
-    named = jax.vmap(problem.space.split)(jnp.asarray(points, real_dtype()))
+    note: Callable[[np.ndarray, float], None],
+    look: Callable[[np.ndarray], Task[Any]],
+) -> Task[np.ndarray]:
+    """The mean of the last block of iterates. The pace is halved whenever a block is no higher than the one before.
+
+    The optimiser sees each coordinate in the unit at which one observation notices it, or in its own size if that is
+    less. ``problem`` has the filter to differentiate; ``note`` and ``look`` are as in IF2.
+    """
+    units = surface.whole(np.minimum(scales * surface.steps**0.5, np.maximum(surface.sizes(point), 1)))
+    units = np.where(surface.used, units, 1).astype(real_dtype())
+    first = surface.space.split(jnp.asarray(surface.whole(point) / units, real_dtype()))
     state = jax.tree.map(
-        lambda leaf: leaf.astype(leaf.dtype) if getattr(leaf, "weak_type", False) else leaf,
-        jax.vmap(optimizer.init)(named),
+        lambda leaf: leaf.astype(leaf.dtype) if getattr(leaf, "weak_type", False) else leaf, optimizer.init(first)
     )
-    walkers, settling = _Walker(named, named, state), [Settling() for _ in points]
-    rows: list[Any] = []
-    ends, shared = [0] * len(points), (optimizer, problem.steps, jax.device_put(problem))
-    while len(rows) < len(numbers) and not all(each.converged or each.stuck for each in settling):
-        paces = np.array([each.pace for each in settling], real_dtype())
-        for number in numbers[len(rows) : len(rows) + ROUND]:
-            with contexts.marks_allowed():
-                walkers, row = _iterate(*shared, number, walkers, paces)
+    shared = optimizer, problem.steps, jax.device_put(problem.replace(space=surface.space)), units
+    walker, halvings, before = _Walker(first, first, state), 0, -np.inf
+    for block in range(0, len(numbers), _BLOCK):
+        rows = []
+        for number in numbers[block : block + _BLOCK]:
+            keys, pace = np.array([surface.number, number], np.int32), real_dtype().type(0.5**halvings)
+            walker, row = _iterate(*shared, keys, walker, pace)
             rows.append(jax.device_get(row))
-            report(*rows[-1][:2])
-        for start, each in enumerate(settling):
-            if not each.converged:
-                ends[start] = len(rows)
-                if len(rows) % ROUND == 0:
-                    columns = zip(*rows[each.since :], strict=True)
-                    each.judge(*(np.array([row[start] for row in column], float) for column in columns))
-
-    path, values, slopes = (np.array(column) for column in zip(*rows, strict=True))
-    if np.isfinite(values).any() and not np.isfinite(slopes).all(-1).any():
-        raise ValueError(
-            'The gradient is not finite at the starting parameters. Pass method="iterated", which needs none.'
-        )
-
-    def resting_place(start: int) -> np.ndarray:
-        usable, since = np.flatnonzero(np.isfinite(slopes[: ends[start], start]).all(-1)), settling[start].since
-        if settling[start].halvings and (usable >= since).any():
-            return path[usable[usable >= since], start].mean(0, float)
-        return path[usable.max(initial=0), start]
-
-    return np.array([resting_place(start) for start in range(len(points))], float), settling
+            note(rows[-1][0][surface.used], float(rows[-1][1]))
+            yield None
+        points, values, good = map(np.array, zip(*rows, strict=True))
+        if not good.any():
+            if not block and np.isfinite(values).any():
+                raise ValueError(
+                    'The gradient is not finite at the starting parameters. Pass method="iterated", which needs none.'
+                )
+            break
+        points, values = points[good][:, surface.used].astype(float), values[good]
+        point = np.clip(points[len(points) // 2 :].mean(0), *surface.extent)
+        yield from look(point)
+        halvings += bool(values.mean() < before + 2 * values.std() / len(values) ** 0.5)
+        if halvings > _HALVINGS:
+            break
+        before = values.mean()
+    return point

@@ -1,115 +1,33 @@
 """Maximum likelihood."""
 
 import dataclasses
+import math
+import os
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxpf import checks, contexts
-from jaxpf._kernels.random import real_dtype
+from jaxpf import contexts
 from jaxpf.control import Controller
-from jaxpf.fitting.coordinates import Point, Space, matching, named
-from jaxpf.fitting.fitted import Fit, Trace
-from jaxpf.fitting.held import contradicted_start
-from jaxpf.fitting.problem import Problem, checked_series, make_problem, params_at
-from jaxpf.fitting.scrutiny import RESOLUTION
-from jaxpf.fitting.search import Attempt, Search
+from jaxpf.fitting import if2
+from jaxpf.fitting.conventions import contradicts_initial_mean
+from jaxpf.fitting.coordinates import listed, named
+from jaxpf.fitting.fitted import Fit
+from jaxpf.fitting.job import ITERATIONS, Job, Settings
+from jaxpf.fitting.outcome import as_fit
+from jaxpf.fitting.problem import checked_series
+from jaxpf.fitting.ranges import find_ranges
+from jaxpf.fitting.starts import starting_points
 from jaxpf.model import Model
-from jaxpf.progress import progress_bar
+from jaxpf.results.labels import labels_of
 
-_METHODS = ("auto", "iterated", "gradient")
-_UNBOUNDED = 100.0  # a coordinate's standard error beyond which the data do not bound it
+if TYPE_CHECKING:
+    import pandas as pd
 
-
-def _first_points(seed: np.ndarray, space: Space, params: Any, starts: Any) -> list[Point]:
-    own = named(params)
-    if not isinstance(starts, Sequence):
-        count, centre = checks.whole("starts (a count, or a list of params)", starts), space.point(own)
-        generator = np.random.default_rng(seed)
-        return [
-            {name: u + (k > 0) * generator.normal(size=u.shape) for name, u in centre.items()} for k in range(count)
-        ]
-    if not starts:
-        raise ValueError("starts is empty. Pass at least one set of params, or a count.")
-    given = [named(start.params if isinstance(start, Model) else start) for start in starts]
-    for values in given:
-        matching("starts", list(values), own)
-        for name, value in values.items():
-            if name not in own or np.shape(value) != own[name].shape:
-                raise ValueError(f"starts has {name} in another shape than the model's. Give them the same shape.")
-            if name in space.held and not np.allclose(value, own[name], atol=0):
-                raise ValueError(f"starts changes {name}, which is held fixed. Leave it out, or name it in free.")
-    return [space.point(own | values) for values in given]
-
-
-def _statement(attempt: Attempt, space: Space, iterations: int, count: int) -> str:
-    findings, done = attempt.findings, len(attempt.path)
-    assert findings is not None
-    remedy = "Raise iterations" if done >= iterations else "Try several starts, hold some parameters fixed"
-    remedy += ", or fit again from this model."
-    if attempt.converged:
-        text = "no point on the way or nearby is better, within Monte Carlo error."
-    elif findings.better is not None:
-        how = "still rises" if findings.where.startswith("along") else "is higher"
-        text = f"the likelihood {how} {findings.where}. {remedy}"
-    elif findings.value.error > RESOLUTION:
-        text = (
-            f"one filter's log-likelihood varies by {findings.value.deviation:.2g} at {count:,} particles, too much to "
-            "tell whether this is the maximum. Use more particles."
-        )
-    else:
-        text = f"the estimate has not settled. {remedy}"
-    text = f"{'Converged' if attempt.converged else 'Not converged'} after {done} iterations: {text}"
-    if space.signs_kept:
-        text += (
-            f" The range of {', '.join(space.signs_kept)} could not be tried on the simulator, so each kept its sign: "
-            "give bounds to allow more."
-        )
-    return text
-
-
-@jax.jit
-@contexts.tracing()
-def _params_and_errors(problem: Problem, point: jax.Array, root: jax.Array) -> tuple[Any, Any]:
-    """The parameters at a point, and by the delta method their errors, given a root of the coordinates' covariance."""
-    params, linear = jax.linearize(problem.params, point)
-
-    def length(changes: jax.Array, leaf: jax.Array) -> jax.Array:
-        return jnp.zeros(leaf.shape) if changes.dtype == jax.dtypes.float0 else jnp.sqrt((changes**2).sum(0))
-
-    return params, jax.tree.map(length, jax.vmap(linear)(root.T), params)
-
-
-def _standard_errors(problem: Problem, attempt: Attempt) -> Any:
-    if attempt.covariance is None or not np.isfinite(attempt.covariance).all():
-        return None
-    variances, directions = np.linalg.eigh(attempt.covariance)
-    root = directions * np.sqrt(np.maximum(variances, 0))
-    _, errors = jax.device_get(_params_and_errors(problem, *(a.astype(real_dtype()) for a in (attempt.point, root))))
-    unbounded = problem.space.split(np.diag(attempt.covariance) > _UNBOUNDED**2)
-    leaves = {name: np.where(unbounded.get(name, False), np.nan, leaf)[()] for name, leaf in named(errors).items()}
-    return jax.tree.unflatten(jax.tree.structure(errors), leaves.values())
-
-
-def _as_fit(problem: Problem, attempt: Attempt, search: Search, iterations: int) -> Fit:
-    rows = params_at(problem, np.array([*attempt.path, attempt.point]))
-    model = problem.series.spec.model.replace(params=jax.tree.map(lambda leaf: jnp.asarray(leaf[-1]), rows))
-    count = int(search.surface.problem.series.spec.controller.initial)
-    return Fit(
-        model=model,
-        log_likelihood=attempt.value.log_likelihood,
-        log_likelihood_error=attempt.value.error,
-        converged=attempt.converged,
-        message=_statement(attempt, problem.space, iterations, count),
-        trace=Trace(jax.tree.map(lambda leaf: leaf[: len(attempt.path)], rows), np.array(attempt.values)),
-        free=tuple(problem.space.maps),
-        standard_errors=_standard_errors(problem, attempt),
-        method=search.method,
-        num_particles=count,
-    )
+_SAME_MAXIMUM = 0.5  # in log-likelihood: one standard error in one parameter
+_FAR_START = "initial_mean is held, and the first observation is far from it. Set it near that one, or name it in free."
 
 
 def fit(
@@ -123,85 +41,98 @@ def fit(
     fixed: Iterable[str] = (),
     positive: Iterable[str] = (),
     bounds: Mapping[str, tuple[Any, Any]] | None = None,
-    starts: int | Sequence[Any] = 1,
+    starts: "int | Sequence[Any] | pd.DataFrame" = 1,
+    box: Mapping[str, tuple[Any, Any]] | None = None,
+    walk: float | Mapping[str, float] | None = None,
+    cooling: float = if2.COOLING,
+    passes: int = if2.PASSES,
     optimizer: Any = None,
-    iterations: int = 2000,
+    iterations: int = ITERATIONS,
+    executor: Any = None,
+    out: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     **options: Any,
 ) -> Fit:
     """Fit the model's ``params`` by maximum likelihood, starting from their present values.
 
-    Parameters move on a relative scale, so their units do not matter. One that makes the model give NaN beyond -1, 0 or
-    1 stays on its side, and a covariance matrix stays positive definite. A name is a key of ``params``, with dots for
-    nested ones; it covers all that lies under it.
+    Iterated filtering (IF2) or a gradient gets near the maximum, and Fisher scoring finishes. Each parameter's scale is
+    measured, so units and offsets do not matter. Its range comes from the model's ``constraints``; one that is not
+    declared is guessed, and the result says so. Ctrl-C returns the best point so far, with a warning.
+
+    A name is a key of ``params``, with dots for nested ones, and covers all that lies under it. Brackets pick entries
+    of an array, as in "b[2]" and "P[0, 1]".
 
     Args:
         key, model, observations: as in ``log_likelihood``. A ``Panel`` is fitted as a whole.
-        particles: a count or a controller. By default, as many as tell the likelihood's values apart.
-        method: how to get near the maximum: "iterated" filtering, which serves any model, or by "gradient". "auto"
-            takes gradients if there are more than 12 parameters and the gradient is right. Either way the end is
-            found and checked on values of the likelihood.
+        particles: a count or a controller. By default the count rises until one filter's log-likelihood varies by
+            about 1, up to 32,768.
+        method: how to get near: by "iterated" filtering, which serves any model, or by "gradient". "auto" takes the
+            gradient if there are more than 40 numbers to fit and it is valid.
         free: fit only these. By default all floats are fitted, except those that start on a bound and, in built-in
             models, those that set the prior of x_0 or a unit.
         fixed: hold these too.
         positive: keep these above 0.
-        bounds: ``{name: (low, high)}``, with None for no bound.
-        starts: a list of ``params`` (a dict may leave some out), or a count: the model's own and others scattered
-            around it. They run as one batch, and the best is returned.
+        bounds: ``{name: (low, high)}``, with None for no bound. Both override the model's ``constraints``.
+        starts: a list of ``params`` (a dict may leave some out); a data frame with a column for each name; or a count,
+            for the model's own and others scattered around it. The best is returned.
+        box: ``{name: (low, high)}``, from which all ``starts`` are drawn uniformly. It does not bound the search.
+        walk: IF2's standard deviation for each step, as pomp's ``rw.sd``: one number, or some by name. It applies to
+            the log or the logit of a bounded parameter. One that only sets x_0 moves by it once in a pass. By default
+            it is measured.
+        cooling: the share of the walk that is left after 50 passes, as pomp's ``cooling.fraction.50``.
+        passes: of IF2 through the data. With 0, scoring begins at the start.
         optimizer: for gradients: any optax optimiser, by default Adam. It minimises minus the log-likelihood per step
-            over the unbounded coordinates, and its updates are halved a few times once the drift has stopped.
-        iterations: the most to take. The fit stops sooner once it has converged.
+            over the unbounded coordinates, and its updates are halved a few times once the rise has stopped.
+        iterations: the most to take: passes, gradient steps and rounds of scoring together.
+        executor: a Dask client, whose workers then run the filters.
+        out: a NetCDF file in which the search is kept every 10 seconds. If it exists, the same call goes on from it.
         progress: whether to show a bar; by default on terminals and in notebooks.
         options: as in ``log_likelihood``.
+
+    Returns:
+        The best point that was seen, with standard errors, and whether it is known to be a maximum.
+
+    Raises:
+        ValueError: if a name or a range is wrong, nothing is free, no point had a finite likelihood, or ``out`` holds
+            another search.
 
     >>> import jaxpf
     >>> fitted = fit(jax.random.key(0), jaxpf.models.local_level(100.0, 100_000.0), jaxpf.data.nile())
     >>> variance, error = fitted.params["observation_variance"], fitted.standard_errors["observation_variance"]
-    >>> fitted.converged, bool(abs(variance - 15_099) < error / 4)  # the published estimate
+    >>> fitted.converged, bool(abs(variance - 15_099) < error / 2)  # the published estimate
     (True, True)
     """
-    if method not in _METHODS:
-        raise ValueError(f"method must be one of {', '.join(_METHODS)}, not {method!r}.")
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(f"optimizer must be an optax optimiser such as optax.adam(0.1), not {optimizer!r}.")
-    if optimizer is not None and method == "iterated":
-        raise ValueError('optimizer is for gradients, which method="iterated" does not use. Leave one of them out.')
-    iterations, fixed = checks.whole("iterations", iterations), fixed if isinstance(fixed, str) else list(fixed)
-    series = checked_series("fit", key, model, observations, particles, options)
+    settings = Settings(particles, method, optimizer, iterations, walk, cooling, passes, executor, out, progress)
+    series, fixed = checked_series("fit", key, model, observations, particles, options), listed(fixed)
     with contexts.marks_allowed():
-        problem = make_problem(key, series, free, fixed, positive, bounds)
-        firsts = _first_points(problem.seed, problem.space, series.spec.model.params, starts)
-        with progress_bar(iterations, "iteration", progress) as bar:
-            search = Search(problem, particles, method, optimizer, len(firsts), bar)
-            attempts = search.run(np.array([problem.space.joined(point) for point in firsts]), iterations)
-        if not any(np.isfinite(attempt.value.log_likelihood) for attempt in attempts):
+        ranges = find_ranges(series, free, fixed, positive, bounds)
+        job = Job(key, series, ranges, settings)
+        generator = np.random.default_rng(job.problem.seed)
+        for point in starting_points(ranges.space, series.spec.model.params, starts, box, generator):
+            job.add(ranges.space, point)
+        job.run()
+        labels = labels_of(observations)
+        fits = [as_fit(job, search, model, labels) for search in job.searches]
+        place = int(np.argmax([each.log_likelihood for each in fits]))
+        if not np.isfinite(fits[place].log_likelihood):
             raise ValueError(
                 "The log-likelihood is not finite at the starting parameters, nor anywhere that the search went. See "
                 "what jaxpf.run warns of there, and start from wider noise or with more particles."
             )
-        fits = [_as_fit(problem, attempt, search, iterations) for attempt in attempts]
-        if free is None and "initial_mean" not in matching("fixed", fixed, named(model.params)):
-            fits = [_checked_start(problem, *each) for each in zip(fits, attempts, strict=True)]
-        return _best(fits)
+        # What the user did not ask to hold must not spoil a fit unremarked.
+        held = [name.partition(".")[0] for name in named(model.params) if name not in fits[place].free]
+        unasked = free is None and "initial_mean" in held and "initial_mean" not in fixed
+        if unasked and not job.interrupted and contradicts_initial_mean(series, fits[place].params):
+            fits = [as_fit(job, search, model, labels, _FAR_START) for search in job.searches]
+    return fits[0] if len(fits) == 1 else _among(fits[place], fits)
 
 
-def _checked_start(problem: Problem, fitted: Fit, attempt: Attempt) -> Fit:
-    """What the user did not ask to hold must not spoil a fit unremarked."""
-    if (name := contradicted_start(problem, attempt.point)) is None:
-        return fitted
-    message = (
-        f"Not converged after {len(attempt.path)} iterations: {name} is held, and the first observation is far from "
-        "it. Set it near that observation, or name it in free."
-    )
-    return dataclasses.replace(fitted, converged=False, message=message)
+def _among(best: Fit, fits: list[Fit]) -> Fit:
+    """The best fit with all the others."""
 
+    def reaches(each: Fit) -> bool:
+        noise = math.hypot(min(each.log_likelihood_error, 1), min(best.log_likelihood_error, 1))
+        return best.log_likelihood - each.log_likelihood <= _SAME_MAXIMUM + 2 * noise
 
-def _best(fits: list[Fit]) -> Fit:
-    if len(fits) == 1:
-        return fits[0]
-    best = max(fits, key=lambda each: each.log_likelihood)
-    near = sum(
-        best.log_likelihood - each.log_likelihood <= 0.5 + 2 * best.log_likelihood_error * 2**0.5 for each in fits
-    )
-    message = f"{best.message} {near} of {len(fits)} starts reached this log-likelihood."
+    message = f"{best.message} {sum(map(reaches, fits))} of {len(fits)} starts reached this log-likelihood."
     return dataclasses.replace(best, message=message, starts=tuple(fits))

@@ -64,6 +64,6 @@ def make_prior(priors: dict[str, Any], space: Space) -> Prior:
     """The prior of the parameters of ``space``."""
     for name in priors:
         if not isinstance(space.maps[name], Interval):
-            raise ValueError(f"{name} is a covariance matrix, which takes no prior. Build it from ones that do.")
+            raise ValueError(f"{name} has a joint constraint, which takes no prior. Build it from ones that do.")
     own = {name: law for name, law in priors.items() if isinstance(law, Distribution)}
     return Prior(own, tuple((name, law) for name, law in priors.items() if name not in own))

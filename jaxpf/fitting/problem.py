@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpf import checks, contexts
-from jaxpf._kernels.random import key_words, real_dtype
+from jaxpf import checks
+from jaxpf._kernels.random import key_words
 from jaxpf._runtime.counts import for_nearby_counts
 from jaxpf.control import Fixed
 from jaxpf.core.ladder import round_up
-from jaxpf.fitting.coordinates import Space, build_space
+from jaxpf.fitting.coordinates import Space, with_values
+from jaxpf.fitting.ranges import find_ranges
 from jaxpf.inference.arguments import require_model, shapes_and_data
 from jaxpf.inference.likelihood import filters_of, unbiased_filter
 from jaxpf.inference.precision import remark_on_precision
@@ -68,13 +69,13 @@ class Problem(Record):
         return self.replace(series=self.series.replace(spec=spec if exactly else for_nearby_counts(spec)))
 
 
-_params_at = jax.jit(jax.vmap(contexts.tracing()(Problem.params), (None, 0)))
-
-
 def params_at(problem: Problem, points: np.ndarray) -> Any:
     """The parameters at many points, in NumPy."""
-    padded = np.pad(points.astype(real_dtype()), [(0, -len(points) % 256), (0, 0)])  # so that few shapes are compiled
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(points)], _params_at(problem, padded))
+    params = problem.series.spec.model.params
+    rows = with_values(params, problem.space.values(np.asarray(points, float)))
+    return jax.tree.map(
+        lambda row, own: np.broadcast_to(row, (len(points), *own.shape)).astype(own.dtype), rows, params
+    )
 
 
 def checked_series(what: str, key: Any, model: Model, observations: Any, particles: Any, options: Any) -> Stacked:
@@ -103,6 +104,6 @@ def make_problem(
     positive: Any = (),
     bounds: Mapping[str, Any] | None = None,
 ) -> Problem:
-    """Choose the free parameters and their ranges, as ``fit`` documents."""
-    space = build_space(series, free, fixed, positive, {} if bounds is None else bounds)
+    """A sampler's problem: the free parameters and their ranges are chosen as ``fit`` documents."""
+    space = find_ranges(series, free, fixed, positive, bounds, for_sampler=True).space
     return Problem(series, space, key_words(checks.random_key(key)))

@@ -1,41 +1,54 @@
-"""Profile likelihoods, with intervals that allow for Monte Carlo error (Ionides, Bretó, Park, Smith and King, 2017)."""
+"""A parameter's profile likelihood, and its confidence interval."""
+
+from __future__ import annotations
 
 import dataclasses
+import itertools
+import os
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import numpy as np
 
 from jaxpf import checks, contexts, notices
 from jaxpf.control import Controller
-from jaxpf.fitting.coordinates import NothingToFit, matching, named
-from jaxpf.fitting.fit import fit
-from jaxpf.fitting.fitted import Fit, Trace
-from jaxpf.fitting.problem import checked_series, make_problem
-from jaxpf.fitting.surface import FIRST_COUNT, Surface
+from jaxpf.fitting import statements
+from jaxpf.fitting.coordinates import entries, listed, named, with_values
+from jaxpf.fitting.fitted import Fit
+from jaxpf.fitting.job import Job, Settings
+from jaxpf.fitting.mcap import FEWEST, adjusted_interval
+from jaxpf.fitting.outcome import as_fit
+from jaxpf.fitting.problem import checked_series
+from jaxpf.fitting.ranges import find_ranges
+from jaxpf.fitting.starts import MOST_SEARCHES, check_size, starting_points
 from jaxpf.inference.arguments import require_model
 from jaxpf.model import Model
-from jaxpf.progress import progress_bar
+from jaxpf.results.base import BaseResult
+from jaxpf.results.labels import Labels, labels_of
 
-_FEWEST, _GRID = 5, 400
-_OF_FIT = ("method", "free", "fixed", "positive", "bounds", "starts", "optimizer", "iterations")
-_RELEVANT = 12.0  # values further below the best have no say in the interval
+if TYPE_CHECKING:
+    import xarray as xr
+
+_RELEVANT = 12.0  # values further below the best have no say in the interval: they are 5 standard errors away
+_LEVEL_WITH_TOP = 1.0  # half of the 95% cutoff
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Profile:
-    """The outcome of ``profile``. Print it for a summary.
+class Profile(BaseResult):
+    """The outcome of ``profile``. Print it for a summary; ``to_pandas`` gives a row for each value.
 
     Attributes:
         name, values: the parameter, and where it was held, in increasing order.
         log_likelihood, log_likelihood_error: at each, with the other parameters fitted.
         estimate: where the smoothed profile is highest.
-        interval: the values that it holds within ``cutoff`` of that. An end that ``values`` do not reach is infinite.
+        interval: the values that it holds within ``cutoff`` of that. An end that ``values`` do not reach is the end of
+            the parameter's range, which may be infinite.
         level, cutoff: the interval's confidence, and the fall in log-likelihood that goes with it here.
         curve: the smoothed profile, as a row of values and a row of log-likelihoods.
         converged, message: whether both ends were found and all fits that bear on them converged; and why not.
         fits: the fit at each value.
+        labels: those of the data.
     """
 
     name: str
@@ -50,61 +63,36 @@ class Profile:
     converged: bool
     message: str
     fits: tuple[Fit, ...]
+    labels: Labels | None = None
+    _row: ClassVar[str] = "value"
 
-    def __repr__(self) -> str:
+    def to_xarray(self) -> xr.Dataset:
+        """By ``value``: the log-likelihood, whether that fit converged, and the other parameters' estimates."""
+        import xarray as xr
+
+        rows = {field: getattr(self, field) for field in ("log_likelihood", "log_likelihood_error")}
+        rows["fit_converged"] = [each.converged for each in self.fits]
+        estimates = [each.by_entry() for each in self.fits]
+        for entry in dict.fromkeys(itertools.chain(*estimates)):
+            rows[f"params_{entry}"] = [each.get(entry, np.nan) for each in estimates]
+        totals = {
+            field: getattr(self, field) for field in ("name", "estimate", "level", "cutoff", "converged", "message")
+        }
+        contents = {name: ("value", row) for name, row in rows.items()} | {"interval": ("end", list(self.interval))}
+        return xr.Dataset(contents | totals, {"value": self.values, "end": ["low", "high"]})
+
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         low, high = self.interval
         interval = f"{100 * self.level:g}% interval from {low:.4g} to {high:.4g}"
-        return f"{self.name} is about {self.estimate:.4g}, with a {interval}. {self.message}".strip()
+        return f"{self.name} is about {self.estimate:.4g}, with a {interval}. {self.message}".strip(), []
 
 
-def _smoother(positions: np.ndarray, errors: np.ndarray, at: float) -> np.ndarray:
-    """The linear map from the log-likelihoods to the value, slope and half-curvature of a local quadratic."""
-    distances = np.abs(positions - at)
-    neighbours = min(max(_FEWEST - 1, round(0.4 * len(positions))), len(positions) - 1)
-    bandwidth = np.sort(distances)[neighbours] * 1.1
-    weights = np.maximum(1 - (distances / bandwidth) ** 3, 0) ** 3 / (errors**2 + np.median(errors) ** 2 + 1e-6)
-    terms = np.vander((positions - at) / bandwidth, 3, increasing=True)
-    return np.linalg.solve(terms.T * weights @ terms, terms.T * weights) / bandwidth ** np.arange(3)[:, None]
-
-
-def _interval(values: np.ndarray, heights: np.ndarray, errors: np.ndarray, level: float) -> dict[str, Any]:
-    """The Monte Carlo error of the top's position widens the usual cutoff, by its share of the total variance."""
-    from scipy import special
-
-    in_logs = values[0] > 0 and values[-1] > 3 * values[0]  # where a scale's profile is nearer a parabola
-    positions = np.log(values) if in_logs else values
-    grid = np.linspace(positions[0], positions[-1], _GRID)
-    curve = np.array([_smoother(positions, errors, at)[0] @ heights for at in grid])
-    misfit = np.median(np.abs(heights - np.interp(positions, grid, curve))) * 2
-    at_top = _smoother(positions, errors, grid[curve.argmax()])
-    bend, slope_variance = -at_top[2] @ heights, at_top[1] ** 2 @ np.maximum(errors, misfit) ** 2
-    cutoff = special.chdtri(1, 1 - level) * (0.5 + (slope_variance / (4 * bend) if bend > 0 else 0))
-
-    grid, inside = np.exp(grid) if in_logs else grid, np.flatnonzero(curve >= curve.max() - cutoff)
-    low = -np.inf if inside[0] == 0 else grid[inside[0] - 1 : inside[0] + 1].mean()
-    high = np.inf if inside[-1] == _GRID - 1 else grid[inside[-1] : inside[-1] + 2].mean()
-    found = {"estimate": float(grid[curve.argmax()]), "interval": (float(low), float(high)), "cutoff": float(cutoff)}
-    return found | {"curve": np.stack([grid, curve])}
-
-
-def _with(model: Model, name: str, value: float) -> Model:
-    leaves = named(model.params) | {name: np.asarray(value, float)}
-    return model.replace(params=jax.tree.unflatten(jax.tree.structure(model.params), leaves.values()))
-
-
-def _evaluated(key: jax.Array, model: Model, observations: Any, particles: Any, name: str, options: Any) -> Fit:
-    """Where nothing else is free, the profile is the likelihood itself."""
-    options = {option: value for option, value in options.items() if option not in _OF_FIT}
-    series = checked_series("profile", key, model, observations, particles, options)
-    with contexts.marks_allowed():
-        problem = make_problem(key, series, [name], bounds={name: (None, None)})
-        surface = Surface(problem if series.spec.options.assess else problem.with_count(particles or FIRST_COUNT))
-        point = problem.space.joined(problem.space.point(named(model.params)))
-        if particles is None:
-            surface.raise_count(point)
-        (value,) = surface.pooled(point[None], 32)
-    trace = Trace(jax.tree.map(lambda leaf: np.asarray(leaf)[None], model.params), np.array([value.log_likelihood]))
-    return Fit(model, value.log_likelihood, value.error, value.error < 0.5, "Nothing else is free.", trace, ())
+def _checked_values(values: Iterable[float]) -> np.ndarray:
+    held = np.asarray(list(itertools.islice(values, MOST_SEARCHES + 1)), float)
+    check_size("values", len(held), 1)
+    if held.ndim != 1 or len(np.unique(held)) < FEWEST or not np.isfinite(held).all():
+        raise ValueError(f"values must be at least {FEWEST} different finite numbers, as from np.linspace.")
+    return np.unique(held)
 
 
 def profile(
@@ -116,16 +104,26 @@ def profile(
     particles: int | Controller | None = None,
     *,
     level: float = 0.95,
+    executor: Any = None,
+    out: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     **options: Any,
 ) -> Profile:
-    """Hold one parameter at each of ``values`` in turn, fit the others, and give a confidence interval for it.
+    """Hold one parameter at each of ``values``, fit the others, and give a confidence interval for it.
 
     Args:
-        key, model, observations, particles, options: as in ``fit``. A fitted model is the best start.
-        name: a scalar parameter.
-        values: at least five. Ten or more that reach beyond both ends of the interval are best.
+        key, model, observations, particles, executor, out, progress, options: as in ``fit``. A fitted model is the
+            best start. With several ``starts``, the best is kept at each value.
+        name: a scalar parameter, or one entry of an array, as in "b[2]".
+        values: at least five, within the parameter's range. Ten or more that reach beyond both ends of the interval
+            are best.
         level: the interval's confidence.
+
+    Returns:
+        The fit at each value, the curve through them, and the interval.
+
+    Raises:
+        ValueError: as ``fit`` does, or if ``values`` leave the range or the likelihood is finite at under five.
 
     >>> import jaxpf
     >>> model, flow = jaxpf.models.local_level(), jaxpf.data.nile()
@@ -133,66 +131,77 @@ def profile(
     >>> 9000 < found.interval[0] < 10_500 and 21_000 < found.interval[1] < 23_000
     True
     """
-    key, leaves = checks.random_key(key), named(require_model(model).params)
-    if matching("name", name, leaves) != [name] or np.ndim(leaves[name]):
-        raise ValueError(f"{name} holds several numbers, and a profile is of one. Name each apart in params.")
-    held = np.unique(np.asarray(list(values), float))
-    if held.ndim != 1 or len(held) < _FEWEST or not np.isfinite(held).all():
-        raise ValueError(f"values must be at least {_FEWEST} different finite numbers, as from np.linspace.")
+    given = {field.name: options.pop(field.name) for field in dataclasses.fields(Settings) if field.name in options}
+    settings = Settings(particles, executor=executor, out=out, progress=progress, **given)
+    choice = [options.pop(*each) for each in (("free", None), ("fixed", ()), ("positive", ()), ("bounds", None))]
+    starts, box, held = options.pop("starts", 1), options.pop("box", None), _checked_values(values)
     checks.within("level", level, 0.01, 0.9999)
-    fixed = options.get("fixed", ())
-    options["fixed"] = [name, *([fixed] if isinstance(fixed, str) else fixed)]
+    leaves = named(require_model(model).params)
+    (leaf, entry), *others = entries("name", name, leaves).items()
+    if others or entry.sum() != 1:
+        raise ValueError(f"{name} holds several numbers, and a profile is of one. Name an entry, as in 'b[2]'.")
+    if not entry.ndim:  # it may be a whole number, or on a bound, and has to be neither for its range to be found
+        inner = held[1:-1][np.abs(held[1:-1] - np.asarray(leaves[leaf])).argmin()]
+        model = model.replace(params=with_values(model.params, {leaf: np.asarray(inner)}))
+    series = checked_series("profile", key, model, observations, particles, options)
 
-    def fit_at(place: int, start: Model) -> Fit:
-        arguments = jax.random.fold_in(key, place), _with(start, name, held[place]), observations, particles
-        with notices.about(f"the fit at {name} = {held[place]:g}"):
-            try:
-                return fit(*arguments, progress=False, **options)
-            except NothingToFit:
-                return _evaluated(*arguments, name, options)
+    with contexts.marks_allowed():
+        with notices.about(f"the profile of {name}"):
+            ranges = find_ranges(series, choice[0], listed(choice[1]), *choice[2:], profiled=name)
+        if leaf not in ranges.space.maps or not (transform := ranges.space.maps[leaf]).movable[entry].all():
+            raise ValueError(f"{name} starts on a bound. Start it inside its range.")
+        low, high = (float(np.broadcast_to(bound, entry.shape)[entry][0]) for bound in transform.bounds)
+        if held[0] < low or held[-1] > high:
+            if leaf not in ranges.guessed:
+                raise ValueError(f"values leave the range of {name}, {low:g} to {high:g}. Keep them within it.")
+            low, high = -np.inf, np.inf  # a guess does not overrule the user
+        job = Job(key, series, ranges, settings)
+        generator, params = np.random.default_rng(job.problem.seed), series.spec.model.params
+        points = starting_points(ranges.space, params, starts, box, generator)
+        check_size("values, times starts,", len(held) * len(points), points.shape[1])
+        for value in held:
+            space = ranges.space.replace(maps=ranges.space.maps | {leaf: transform.holding(entry, value)})
+            for point in points:
+                vector = np.zeros(len(space.owners))
+                vector[ranges.space.in_use] = point
+                job.add(space, vector[space.in_use])
+        job.run()
+        labels = labels_of(observations)
+        fits = [as_fit(job, search, model, labels) for search in job.searches]
+    groups = [fits[first : first + len(points)] for first in range(0, len(fits), len(points))]
+    best = [max(group, key=lambda each: each.log_likelihood) for group in groups]
+    found = _summarised(name, held, best, level, (low, high))
+    return dataclasses.replace(found, message=" ".join([found.message, *statements.on_ranges(ranges)]).strip())
 
-    # Outward from the model's own value, each fit starts where its neighbour ended.
-    nearest, found = int(np.abs(held - leaves[name]).argmin()), dict[int, Fit]()
-    with progress_bar(len(held), "fit", progress) as bar:
-        for place in [*range(nearest, len(held)), *reversed(range(nearest))]:
-            neighbour = found.get(place - 1 if place > nearest else place + 1)
-            found[place] = fit_at(place, neighbour.model if neighbour and neighbour.converged else model)
-            bar.update()
-    return _summarised(name, held, [found[place] for place in range(len(held))], level)
+
+def _end(values: np.ndarray, relevant: np.ndarray, heights: np.ndarray, bound: float) -> tuple[float, str | None]:
+    """An end of the interval that the smoothed curve does not reach, and any doubt. ``values`` run inward from it."""
+    if beyond := int(relevant.argmax()):  # the profile has fallen far at the next value, so that bounds the interval
+        return float(values[beyond - 1]), "Few values lie near the top: add some between them."
+    beside_bound = abs(values[0] - bound) <= abs(values[-1] - values[0]) / 10
+    if values[0] == bound or (beside_bound and heights[0] > heights.max() - _LEVEL_WITH_TOP):
+        return bound, None
+    towards = f" towards {bound:g}" if np.isfinite(bound) else ""
+    return bound, f"The values do not reach both ends of the interval: extend them{towards}."
 
 
-def _summarised(name: str, values: np.ndarray, fits: list[Fit], level: float) -> Profile:
+def _summarised(name: str, values: np.ndarray, fits: list[Fit], level: float, bounds: tuple[float, float]) -> Profile:
     heights, errors = np.array([(each.log_likelihood, each.log_likelihood_error) for each in fits]).T
     usable = np.isfinite(heights + errors)
-    if usable.sum() < _FEWEST:
+    if usable.sum() < FEWEST:
         raise ValueError(f"The log-likelihood is finite at only {usable.sum()} of values. Choose others.")
-    relevant = usable & (heights >= min(heights.max() - _RELEVANT, np.sort(heights[usable])[-_FEWEST]))
-    found = _interval(values[relevant], heights[relevant], errors[relevant], level)
-    low, high = found["interval"]
-    # Beyond the last relevant value the profile has fallen far, so the next one bounds the interval.
-    lower, upper = values[values < values[relevant][0]], values[values > values[relevant][-1]]
-    coarse = (np.isinf(low) and lower.size) or (np.isinf(high) and upper.size)
-    found["interval"] = (
-        float(lower.max(initial=low) if np.isinf(low) else low),
-        float(upper.min(initial=high) if np.isinf(high) else high),
-    )
-
-    doubts = []
-    if np.isinf(found["interval"]).any():
-        doubts.append("The values do not reach both ends of the interval: extend them.")
-    if coarse or np.sum(heights > heights.max() - 2 * found["cutoff"]) < 3:
-        doubts.append("Few values lie near the top: add some between them.")
+    relevant = usable & (heights >= min(heights.max() - _RELEVANT, np.sort(heights[usable])[-FEWEST]))
+    found = adjusted_interval(values[relevant], heights[relevant], errors[relevant], level)
+    ends, doubts = list(found.pop("interval")), list[str | None]()
+    for side, inward in enumerate((slice(None), slice(None, None, -1))):
+        if np.isinf(ends[side]):
+            ends[side], doubt = _end(values[inward], relevant[inward], heights[inward], bounds[side])
+            doubts.append(doubt)
     bearing = heights > heights.max() - 2 * found["cutoff"]
+    if bearing.sum() < 3:
+        doubts.append("Few values lie near the top: add some between them.")
     if failed := [f"{values[place]:g}" for place in np.flatnonzero(bearing) if not fits[place].converged]:
         doubts.append(f"The fit did not converge at {', '.join(failed)}: see fits.")
-    return Profile(
-        name,
-        values,
-        heights,
-        errors,
-        **found,
-        level=level,
-        converged=not doubts,
-        message=" ".join(doubts),
-        fits=tuple(fits),
-    )
+    message = " ".join(dict.fromkeys(filter(None, doubts)))
+    rest = {"level": level, "converged": not message, "message": message, "fits": tuple(fits), "labels": fits[0].labels}
+    return Profile(name, values, heights, errors, interval=(ends[0], ends[1]), **found, **rest)

@@ -1,145 +1,173 @@
-"""From starting points to a maximum that has been checked."""
+"""From one starting point to a maximum that has been checked: get near, finish by scoring, survey, compare."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpf.fitting import ascent, iterated
+from jaxpf.fitting import ascent, if2
+from jaxpf.fitting.edges import survey
 from jaxpf.fitting.problem import Problem
-from jaxpf.fitting.quadratic import Climb
-from jaxpf.fitting.scrutiny import RESOLUTION, Findings, scrutinise
-from jaxpf.fitting.surface import FIRST_COUNT, Surface, Value
+from jaxpf.fitting.requests import Task
+from jaxpf.fitting.scales import measure_scales
+from jaxpf.fitting.scoring import TOLERANCE, Climbed, climb, newton_step
+from jaxpf.fitting.surface import Level, Surface
 
-FEW_COORDINATES = 12
-"""Up to this many, a quadratic through values of the likelihood finds the top, and its curvature the errors."""
-_MOST_CLIMBS, _MOST_RESTARTS = 12, 5
-_LAST_PAIRS = 128  # of values, since a curvature needs more of them than a top does
+MOST_COORDINATES = 2000
+"""Scoring costs 4 filters a round for each, and the cube of their number in linear algebra."""
+_MOST_CLIMBS = 6
+_FILTERS_TO_LOOK, _FILTERS_TO_REPORT = 6, 24
+
+
+class Plan(NamedTuple):
+    """How all the searches of one call proceed."""
+
+    method: str
+    iterations: int
+    walk: if2.Walk
+    reach: if2.Reach | None
+    swarm_count: int
+    optimizer: Any
+    differentiated: Problem
 
 
 @dataclasses.dataclass
-class Attempt:
-    """The progress of one start."""
+class State:
+    """All that is known of one search, in the coordinates in use. Its fields are numbers, text and arrays.
 
+    Attributes:
+        stage: "start", "approach", "scoring", "checking" or "done".
+        start, point: where it began, and where it is.
+        best, best_values: the highest point so far, and the filters that showed it. At the end, the result.
+        path, values: each iteration's point, and one filter's log-likelihood there.
+        particles, filters: the surface's count, and how many filters it has run.
+        ending: as in scoring, or else "wandering", "too many", "evaluated" or "impossible".
+        gain, rising: what the last quadratic promised, and the coordinate that would have moved most.
+        sides, error_root, flat: as in ``Edges``.
+    """
+
+    start: np.ndarray
     point: np.ndarray
+    best: np.ndarray
+    best_values: np.ndarray = dataclasses.field(default_factory=lambda: np.full(2, -np.inf))
+    stage: str = "start"
     path: list[np.ndarray] = dataclasses.field(default_factory=list)
     values: list[float] = dataclasses.field(default_factory=list)
-    settled: bool = False
-    findings: Findings | None = None
-    covariance: np.ndarray | None = None
-
-    @property
-    def value(self) -> Value:
-        """At the end."""
-        assert self.findings is not None
-        return self.findings.value
-
-    @property
-    def converged(self) -> bool:
-        """Whether it came to rest, no point is better, and a better one could have been seen."""
-        return (
-            self.settled
-            and self.findings is not None
-            and self.findings.better is None
-            and self.value.error <= RESOLUTION
-        )
+    particles: int | None = None
+    filters: int = 0
+    ending: str = ""
+    gain: float = 0.0
+    rising: int = 0
+    sides: np.ndarray | None = None
+    error_root: np.ndarray | None = None
+    flat: np.ndarray | None = None
 
 
 class Search:
-    """Get near by iterated filtering or by gradients, then finish and check on values. ``bar`` counts iterations."""
+    """One start, or one value of a profile. ``run`` goes on from whatever ``state`` holds."""
 
-    def __init__(self, problem: Problem, particles: Any, method: str, optimizer: Any, starts: int, bar: Any) -> None:
-        spec, self._bar = problem.series.spec, bar
-        self._own_count, self._few = particles is not None, problem.space.in_use.sum() <= FEW_COORDINATES
-        count = int(spec.controller.initial) if self._own_count else FIRST_COUNT
-        self._adaptive = spec.options.assess
-        self._optimizer = optimizer
-        self._gradients = problem if self._adaptive else problem.with_count(count, exactly=True)
-        self.method = self._choose(method)
-        fixed = problem.with_count(max(count, FIRST_COUNT) if self._adaptive else count)
-        self._swarms = iterated.Swarms(fixed, starts) if self.method == "iterated" else None
-        self.surface = Surface(problem if self._adaptive else fixed)
-        self._generator = np.random.default_rng(problem.seed)
+    def __init__(self, surface: Surface, plan: Plan, start: np.ndarray) -> None:
+        self.surface, self.plan = surface, plan
+        self.state = State(start, start, start, particles=surface.particles)
 
-    def _choose(self, method: str) -> str:
-        """Gradients help where values cannot tell, as there are too many parameters. An optimiser asks for them."""
-        if method == "iterated" or (method == "auto" and self._few and self._optimizer is None):
-            return "iterated"
-        try:
-            ascent.require_gradient(self._gradients)
-        except ValueError as error:
-            if method == "auto" and self._optimizer is None:
-                return "iterated"
-            raise ValueError(f'{error} Or pass method="iterated", which needs no gradient.') from None
-        return "gradient"
+    def run(self) -> Task[None]:
+        """Take the search to its end."""
+        state, surface = self.state, self.surface
+        surface.particles, surface.filters = state.particles, state.filters
+        if state.stage == "start":
+            yield from self._look(state.start)
+            state.stage = "approach"
+        if state.stage == "approach" and len(state.start):
+            end = yield from self._approach()
+            yield from self._look(end)
+            state.point, state.stage = state.best if np.isfinite(state.best_values).any() else end, "scoring"
+        if state.stage != "done":
+            yield from self._finish() if 0 < len(state.start) <= MOST_COORDINATES else self._only_evaluate()
+            state.ending = state.ending if np.isfinite(state.best_values).any() else "impossible"
+            state.stage, state.particles = "done", surface.particles
 
-    def run(self, points: np.ndarray, iterations: int) -> list[Attempt]:
-        """An attempt from each of ``points``, of at most so many ``iterations``."""
-        attempts = [Attempt(point) for point in points]
-        self._approach(attempts, iterations)
-        if not self._own_count:
-            values = self.surface.pooled(np.array([each.point for each in attempts]), 4)
-            self.surface.raise_count(attempts[np.argmax([each.log_likelihood for each in values])].point)
-        for attempt in attempts:
-            self._finish(attempt, iterations)
-        return attempts
+    def _note(self, point: np.ndarray, value: float) -> None:
+        state = self.state
+        state.path.append(point)
+        state.values.append(value)
+        state.point, state.particles, state.filters = point, self.surface.particles, self.surface.filters
 
-    def _note(self, attempts: list[Attempt], points: Any, values: Any) -> None:
-        for attempt, point, value in zip(attempts, points, values, strict=True):
-            attempt.path.append(np.asarray(point, float))
-            attempt.values.append(float(value))
-        self._bar.set_postfix_str(f"log-likelihood {max(values):.2f}", refresh=False)
-        self._bar.update(max(len(attempt.path) for attempt in attempts) > self._bar.n)
+    def _keep_if_best(self, point: np.ndarray, level: Level) -> None:
+        best = Level(self.state.best_values)
+        if level.mean - level.error > best.mean - best.error:
+            self.state.best, self.state.best_values = point, level.values
 
-    def _approach(self, attempts: list[Attempt], iterations: int) -> None:
-        points, done = np.array([each.point for each in attempts]), len(attempts[0].path)
+    def _look(self, point: np.ndarray) -> Task[None]:
+        self._keep_if_best(point, (yield from self.surface.levels([point], _FILTERS_TO_LOOK))[0])
 
-        def report(points: np.ndarray, values: np.ndarray) -> None:
-            self._note(attempts, points, values)
+    def _note_round(self, centre: np.ndarray, level: Level) -> bool:
+        self._keep_if_best(centre, level)
+        if allowed := len(self.state.path) < self.plan.iterations:
+            self._note(centre, float(level.values[0]))
+        return allowed
 
-        if self._swarms is not None:
-            wanted = iterated.ROUNDS * (1 if self._few else 4)
-            points = self._swarms.search(points, min(wanted, iterations - done), report)
-            settled = [wanted <= iterations - done] * len(attempts)
-        else:
-            optimizer = self._optimizer or ascent.default_optimizer()
-            points, settling = ascent.ascend(self._gradients, points, optimizer, range(done, iterations), report)
-            settled = [each.converged for each in settling]
-        for attempt, point, flag in zip(attempts, points, settled, strict=True):
-            attempt.point, attempt.settled = point, flag
+    def _approach(self) -> Task[np.ndarray]:
+        plan, surface, point, done = self.plan, self.surface, self.state.point, len(self.state.path)
+        if plan.reach is not None:
+            passes = range(done, min(plan.walk.passes, plan.iterations))
+            settings = plan.reach, plan.walk, plan.swarm_count
+            return (yield from if2.iterate(surface, *settings, point, passes, self._note, self._look))
+        few = len(point) <= MOST_COORDINATES
+        scales = (yield from measure_scales(surface, point)) if few else np.full(len(point), np.inf)
+        settings = plan.differentiated, plan.optimizer, point, scales, range(done, plan.iterations)
+        return (yield from ascent.ascend(surface, *settings, self._note, self._look))
 
-    def _finish(self, attempt: Attempt, iterations: int) -> None:
-        """Climb and check in turn. Whenever the check finds a better point, go on from there."""
-
-        def check() -> Findings:
-            attempt.findings = scrutinise(self.surface, attempt.point, np.array(attempt.path), self._generator)
-            return attempt.findings
-
-        findings, climbed = check(), False
-        for _ in range(_MOST_RESTARTS):
-            if len(attempt.path) >= iterations or not np.isfinite(max(attempt.values + [attempt.value.log_likelihood])):
-                attempt.settled &= climbed or not self._few
-                return
-            if findings.better is not None:
-                far = np.abs(findings.better - attempt.point).max() > 1
-                attempt.point, attempt.covariance = findings.better, None
-                if far or not self._few:
-                    self._approach([attempt], iterations)
-                    findings, climbed = check(), False
-                    continue
-            elif climbed or not self._few:
-                return
-            self._climb(attempt, findings.axes, iterations)
-            findings, climbed = check(), True
-        attempt.settled &= climbed or not self._few
-
-    def _climb(self, attempt: Attempt, axes: np.ndarray, iterations: int) -> None:
-        climb = Climb(self.surface, attempt.point, axes, self._generator)
-        for _ in range(min(_MOST_CLIMBS, iterations - len(attempt.path))):
-            self._note([attempt], [climb.centre], [climb.advance()])
-            if climb.settled:
+    def _only_evaluate(self) -> Task[None]:
+        state, surface = self.state, self.surface
+        while True:
+            (level,) = yield from surface.levels([state.best], _FILTERS_TO_REPORT)
+            excess = level.deviation**2 if np.isfinite(level.values).all() else 4
+            if excess < 2 or not surface.grow(excess):
                 break
-        attempt.settled = climb.settled
-        if climb.settled:
-            climb.advance(_LAST_PAIRS)
-        attempt.point, attempt.covariance = climb.centre, climb.covariance
+        state.best_values, state.ending = level.values, "too many" if len(state.start) else "evaluated"
+
+    def _finish(self) -> Task[None]:
+        """Climb and check in turn. Whenever a check finds a better point, go on from there."""
+        state, surface = self.state, self.surface
+        generator = np.random.default_rng([*surface.problem.seed, surface.number, len(state.path)])
+        for _ in range(_MOST_CLIMBS):
+            state.stage, state.sides, state.error_root, state.flat = "scoring", None, None, None
+            scales = yield from measure_scales(surface, state.point)
+            climbed = yield from climb(surface, state.point, scales, generator, self._note_round)
+            state.stage, state.point, state.ending = "checking", climbed.point, climbed.ending
+            improved = yield from self._survey(climbed)
+            improved |= yield from self._compare()
+            if not improved or state.ending == "iterations":
+                return
+        state.ending, state.sides, state.error_root, state.flat = "wandering", None, None, None
+
+    def _survey(self, climbed: Climbed) -> Task[bool]:
+        """Whether a better point was found beyond the quadratic."""
+        state, quadratic = self.state, climbed.quadratic
+        if quadratic is None or climbed.scores is None:
+            return False
+        step = newton_step(quadratic)
+        shares = quadratic.root @ step.move * np.linalg.solve(quadratic.root.T, quadratic.slope)
+        state.gain, state.rising = step.gain if step.gain > 2 * step.error else 0.0, int(shares.argmax())
+        if climbed.ending == "iterations":
+            return False
+        edges = yield from survey(self.surface, climbed.point, quadratic, climbed.scores)
+        state.point, state.sides, state.error_root, state.flat = edges.point, edges.sides, edges.error_root, edges.flat
+        return edges.improved
+
+    def _compare(self) -> Task[bool]:
+        """Settle the result between the end, the start and the best point on the way. True if the end has lost.
+
+        All get fresh filters, since the best of many noisy values owes something to luck.
+        """
+        state, surface = self.state, self.surface
+        (level,) = yield from surface.levels([state.point], _FILTERS_TO_REPORT)
+        rivals, lost = [state.start, state.best], False
+        for rival, glance in zip(rivals, (yield from surface.levels(rivals, 4)), strict=True):
+            if glance.mean > level.mean:
+                (there,) = yield from surface.levels([rival], _FILTERS_TO_REPORT)
+                if there.exceeds(level, TOLERANCE / 2) or (state.error_root is None and there.mean > level.mean):
+                    lost |= there.exceeds(level, TOLERANCE / 2)
+                    state.point, level = rival, there
+        state.best, state.best_values = state.point, level.values
+        return lost

@@ -1,4 +1,4 @@
-"""Values of the log-likelihood, with their Monte Carlo errors."""
+"""The log-likelihood as one search sees it: a noisy function of the coordinates that are in use."""
 
 import math
 from typing import Any, NamedTuple
@@ -7,58 +7,107 @@ import jax
 import numpy as np
 
 from jaxpf._kernels.random import real_dtype
-from jaxpf._runtime.batches import Batched
+from jaxpf.fitting.coordinates import Space, named, with_values
 from jaxpf.fitting.problem import Problem
-from jaxpf.inference.pooling import deviation, pooled_error
+from jaxpf.fitting.requests import Request, Task
+from jaxpf.inference.pooling import pooled_error
 
-FIRST_COUNT = 2048
-_MOST_COUNT, _MOST_WORK = 2**15, 2**24  # particles, and particle-steps in one filter
+COUNTS = (1024, 4096, 16_384, 32_768)
+"""Each is compiled for, so there are few."""
+_MOST_WORK = 2**25  # particle-steps in one filter: a few seconds for a model with sub-steps
 _VALUES = 0  # the first number of the keys
 
 
-class Value(NamedTuple):
-    """The log of several filters' mean likelihood."""
+class Level(NamedTuple):
+    """Several filters' log-likelihoods at one point."""
 
-    log_likelihood: float
-    error: float
-    deviation: float
-    """Of one filter."""
+    values: np.ndarray
+
+    @property
+    def mean(self) -> float:
+        """Points are compared by this, which is steadier than the log of the mean likelihood."""
+        finite = self.values[np.isfinite(self.values)]
+        return float(finite.mean() + math.log(len(finite) / len(self.values))) if len(finite) else -np.inf
+
+    @property
+    def deviation(self) -> float:
+        """Of one filter that does not fail."""
+        finite = self.values[np.isfinite(self.values)]
+        return float(finite.std(ddof=1)) if len(finite) > 1 else 0.0
+
+    @property
+    def error(self) -> float:
+        """Of the mean."""
+        return self.deviation / math.sqrt(len(self.values))
+
+    def exceeds(self, other: "Level", margin: float) -> bool:
+        """Whether this is higher by ``margin`` and two standard errors."""
+        return self.mean > other.mean + margin + 2 * math.hypot(self.error, other.error)
+
+    def estimate(self) -> tuple[float, float]:
+        """The log of the mean likelihood, and its standard error."""
+        return float(np.logaddexp.reduce(self.values) - math.log(len(self.values))), pooled_error(self.values)
 
 
-def _value(problem: Problem, row: tuple[Any, jax.Array]) -> jax.Array:
-    number, point = row
-    return problem.log_likelihood(point, problem.key_for(_VALUES, number))
+def _log_predictive(problem: Problem, row: tuple[jax.Array, dict[str, jax.Array]]) -> jax.Array:
+    numbers, values = row
+    params = with_values(problem.series.spec.model.params, values)
+    return problem.series.log_predictive(params, problem.key_for(_VALUES, *numbers)).ravel()
 
 
 class Surface:
-    """Each filter that it runs has random numbers of its own."""
+    """Each filter has random numbers of its own, which depend only on the key, ``number`` and the filters before it.
 
-    def __init__(self, problem: Problem) -> None:
-        self._filters = 0
-        self.use(problem)
+    Attributes:
+        particles: the count, or None for the user's controller.
+        extent: as ``Space.extent``, for those in use.
+        unitless: which of them are logs, logits or the like, for which 1 is a large change in any model.
+        looped: which of them reach a loop with no fixed end.
+        steps: the number of observed steps.
+    """
 
-    def use(self, problem: Problem) -> None:
-        """Go on with this filter, or these fixed parameters."""
-        example = np.int32(0), np.zeros(len(problem.space.owners), real_dtype())
-        self.problem, self._batched = problem, Batched(_value, problem, example, problem.capacity, 64)
+    def __init__(
+        self, problem: Problem, space: Space, looped: frozenset[str], number: int, particles: int | None, may_grow: bool
+    ) -> None:
+        self.problem, self.space, self.number, self.particles = problem, space, number, particles
+        self.used, self.filters, self._may_grow = space.in_use, 0, may_grow
+        self.extent = space.extent[:, self.used]
+        self.unitless, self.looped = np.isfinite(self.extent[0]), np.isin(space.owners[self.used], list(looped))
+        observations = problem.series.data.observations
+        self.steps = int(np.isfinite(observations).reshape(*observations.shape[:2], -1).any(-1).sum())
+        self._no_terms = np.full(math.prod(observations.shape[:2]), -np.inf, real_dtype())
 
-    def values(self, points: np.ndarray) -> np.ndarray:
-        """One filter's log-likelihood at each point."""
-        numbers = np.arange(self._filters, self._filters + len(points), dtype=np.int32)
-        self._filters += len(points)
-        return self._batched((numbers, points.astype(real_dtype()))).astype(float)
+    def whole(self, points: np.ndarray) -> np.ndarray:
+        """Points as whole vectors of coordinates."""
+        vectors = np.zeros((*points.shape[:-1], len(self.used)))
+        vectors[..., self.used] = points
+        return vectors
 
-    def pooled(self, points: np.ndarray, filters: int) -> list[Value]:
-        """The value of so many ``filters`` at each point."""
-        found = self.values(np.repeat(points, filters, axis=0)).reshape(-1, filters)
-        means = np.logaddexp.reduce(found, axis=1) - math.log(filters)
-        return [Value(float(mean), pooled_error(row), deviation(row)) for mean, row in zip(means, found, strict=True)]
+    def sizes(self, point: np.ndarray) -> np.ndarray:
+        """``Space.sizes`` of the coordinates in use."""
+        return self.space.sizes(self.whole(point))[self.used]
 
-    def raise_count(self, point: np.ndarray) -> None:
-        """Use more particles until one filter's deviation at ``point`` is about 1, or too many are needed."""
-        most = max(min(_MOST_COUNT, 2 ** int(math.log2(_MOST_WORK / self.problem.steps))), FIRST_COUNT)
-        while (count := int(self.problem.series.spec.controller.initial)) < most:
-            excess = min(self.pooled(point[None], 24)[0].deviation, 8) ** 2
-            if excess < 2:
-                return
-            self.use(self.problem.with_count(min(count * 2 ** math.ceil(math.log2(excess)), most)))
+    def terms(self, points: np.ndarray) -> Task[np.ndarray]:
+        """One filter's log-density of each step, at each point. It is minus infinity where the model fails."""
+        leaves, values = named(self.problem.series.spec.model.params), self.space.values(self.whole(points))
+        with np.errstate(over="ignore"):
+            values = {name: rows.astype(leaves[name].dtype) for name, rows in values.items()}
+        numbers = np.array([(self.number, self.filters + place) for place in range(len(points))], np.int32)
+        self.filters += len(points)
+        found = yield Request(_log_predictive, self.particles, (numbers, values), self._no_terms)
+        return np.where(np.isfinite(found), found, -np.inf).astype(float)
+
+    def levels(self, points: Any, filters: int) -> Task[list[Level]]:
+        """So many ``filters`` at each point."""
+        terms = yield from self.terms(np.repeat(np.asarray(points), filters, axis=0))
+        return [Level(row) for row in terms.sum(1).reshape(-1, filters)]
+
+    def grow(self, factor: float) -> bool:
+        """Go on with about ``factor`` times the particles. False if the count is the user's, or at its limit."""
+        if not self._may_grow or self.particles is None:
+            return False
+        most = max(_MOST_WORK // self.problem.steps, COUNTS[1])
+        larger = [count for count in COUNTS if self.particles < count <= most]
+        if larger:
+            self.particles = next((count for count in larger if count >= factor * self.particles), larger[-1])
+        return bool(larger)

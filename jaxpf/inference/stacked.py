@@ -41,13 +41,23 @@ class Stacked(Record):
         model = self.spec.model.replace(params=self.own(params, number))
         return self.spec.replace(model=model), jax.tree.map(lambda rows: jnp.asarray(rows)[number], self.data)
 
+    def log_predictive(self, params: Any, key: jax.Array) -> jax.Array:
+        """Each step's log-density, with axes (series, step) and 0 in the padding. The series are filtered in turn."""
+        if self.names is None:
+            return self._terms(params, 0, key)[None]
+        numbers = jnp.arange(len(self.names))
+        return lax.map(lambda number: self._terms(params, number, jax.random.fold_in(key, number)), numbers)
+
+    def _terms(self, params: Any, number: Any, key: jax.Array) -> jax.Array:
+        spec, data = self.series(params, number)
+        terms = filter_series(spec, key, data).log_predictive
+        return jnp.where(jnp.arange(len(terms)) < jnp.asarray(self.lengths)[number], terms, 0)
+
     def log_likelihood(self, params: Any, key: jax.Array, together: bool = True) -> jax.Array:
         """Summed over the series, which are filtered ``together`` as a batch, or else in turn."""
 
         def one(number: Any, key: jax.Array) -> jax.Array:
-            spec, data = self.series(params, number)
-            terms = filter_series(spec, key, data).log_predictive
-            return jnp.where(jnp.arange(len(terms)) < jnp.asarray(self.lengths)[number], terms, 0).sum()
+            return self._terms(params, number, key).sum()
 
         if self.names is None:
             spec, data = self.series(params, 0)

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from jaxpf.fitting.coordinates import named
 from jaxpf.fitting.fitted import Fit
 from jaxpf.fitting.profile import Profile
+from jaxpf.model import split_name
 from jaxpf.plots import style
 from jaxpf.plots.style import BLUE, GREY, INK, MOST_PANELS, RED, literal
 
@@ -18,19 +19,19 @@ def _attempts(fitted: Any) -> tuple[Fit, ...]:
     return fitted.starts or (fitted,)
 
 
-def _entries(fitted: Fit, params: Any, lead: int) -> dict[str, np.ndarray]:
+def _entries(fitted: Fit, params: Any) -> dict[str, np.ndarray]:
     """The first few numbers that were fitted, by name."""
     leaves, found = named(params), {}
-    for name in fitted.free:
-        for place in list(np.ndindex(np.shape(leaves[name])[lead:]))[:MOST_PANELS]:
-            found[name + "".join(f"[{at}]" for at in place)] = np.asarray(leaves[name])[(..., *place)]
-    return dict(list(found.items())[:MOST_PANELS])
+    for entry in fitted.entries[:MOST_PANELS]:
+        name, index = (entry, ()) if entry in leaves else split_name(entry)
+        found[entry] = np.asarray(leaves[name])[(..., *index)]
+    return found
 
 
 def trace(fitted: Fit, *, figure: Figure | None = None) -> Figure:
     """The log-likelihood and the parameters at each iteration, of every start. The best is in colour."""
     attempts = _attempts(fitted)
-    rows = [{"log-likelihood": each.trace.log_likelihood} | _entries(each, each.trace.params, 1) for each in attempts]
+    rows = [{"log-likelihood": each.trace.log_likelihood} | _entries(each, each.trace.params) for each in attempts]
     figure = style.canvas(figure, 0.6 + 1.4 * len(rows[0]))
     panels = figure.subplots(len(rows[0]), sharex=True)
     for axes, name in zip(panels, rows[0], strict=True):
@@ -40,7 +41,7 @@ def trace(fitted: Fit, *, figure: Figure | None = None) -> Figure:
                 np.arange(1, len(row[name]) + 1), row[name], color=BLUE if best else GREY, linewidth=1, zorder=2 + best
             )
         values = np.concatenate([row[name] for row in rows])
-        if name != "log-likelihood" and values.min() > 0 and values.max() > 20 * values.min():
+        if name != "log-likelihood" and values.size and values.min() > 0 and values.max() > 20 * values.min():
             axes.set_yscale("log")
         style.dress(axes, literal(name))
     heights = np.concatenate([each.trace.log_likelihood for each in attempts])
@@ -53,7 +54,7 @@ def trace(fitted: Fit, *, figure: Figure | None = None) -> Figure:
 def starts(fitted: Fit, *, figure: Figure | None = None) -> Figure:
     """Where each start ended, against the log-likelihood there. Those that did not converge are red."""
     attempts = _attempts(fitted)
-    rows = [_entries(each, each.params, 0) for each in attempts]
+    rows = [_entries(each, each.params) for each in attempts]
     figure = style.canvas(figure, 2.8)
     panels = figure.subplots(1, len(rows[0]), sharey=True, squeeze=False)[0]
     for axes, name in zip(panels, rows[0], strict=True):

@@ -2,15 +2,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas as pd
 import pytest
 from scipy import optimize
 
 import jaxpf
 from jaxpf import distributions as dist
 from jaxpf import models
-from jaxpf.fitting.coordinates import Covariance, build_space, named
-from jaxpf.fitting.problem import checked_series
-from jaxpf.fitting.settling import ROUND, Settling
+from tests.fitting.exact import TOLERANCE
 from tests.support import kalman, key, linear_data
 
 NILE = jaxpf.data.nile()
@@ -42,7 +41,7 @@ def exact_errors(top):
 def test_nile_with_the_defaults(factor, top, maximum):
     fitted = jaxpf.fit(key(0), models.local_level(1469.1 * factor, 15099.0 * factor), NILE)
     reached = exact(fitted.params["level_variance"], fitted.params["observation_variance"])
-    assert fitted.converged and maximum - reached < 0.1
+    assert fitted.converged and maximum - reached < TOLERANCE
     assert abs(fitted.log_likelihood - reached) < 4 * fitted.log_likelihood_error
     names = ["level_variance", "observation_variance"]
     relative = [fitted.standard_errors[name] / fitted.params[name] for name in names]
@@ -61,7 +60,7 @@ def test_a_fit_that_is_cut_short_says_so(capsys):
 
 def test_a_start_that_explains_nothing_is_an_error():
     with pytest.raises(ValueError, match="not finite at the start"):
-        jaxpf.fit(key(0), models.local_level(initial_variance=-1.0), NILE)
+        jaxpf.fit(key(0), models.local_level(initial_variance=-1.0), NILE, 1024)
 
 
 @pytest.mark.slow
@@ -77,7 +76,7 @@ def test_own_model_of_deviations_with_several_starts_and_another_optimiser(maxim
     assert fitted.params["start"] == 1120 and "2 of 2 starts" in fitted.message
     assert fitted.log_likelihood == max(each.log_likelihood for each in fitted.starts)
     for each in fitted.starts:
-        assert each.converged and maximum - exact(*each.params["sd"] ** 2) < 0.1
+        assert each.converged and maximum - exact(*each.params["sd"] ** 2) < TOLERANCE
 
 
 @pytest.mark.slow
@@ -85,7 +84,7 @@ def test_an_optimiser_that_holds_a_key(maximum):
     noisy = optax.noisy_sgd(3.0, eta=1e-4, key=key(1))
     fitted = jaxpf.fit(key(0), models.local_level(5000.0, 5000.0), NILE, 500, optimizer=noisy)
     assert fitted.method == "gradient"
-    assert maximum - exact(fitted.params["level_variance"], fitted.params["observation_variance"]) < 0.1
+    assert maximum - exact(fitted.params["level_variance"], fitted.params["observation_variance"]) < TOLERANCE
 
 
 def test_a_held_mean_that_the_data_contradict_is_not_convergence():
@@ -120,7 +119,7 @@ def test_a_parameter_that_starts_far_too_small_moves(start):
 
     best = -optimize.minimize(lambda u: -value(*u), [0.7, 3, 1], tol=1e-2).fun
     fitted = jaxpf.fit(key(0), shifted(*start), ys)
-    assert fitted.converged and best - value(**fitted.params) < 0.15
+    assert fitted.converged and best - value(**fitted.params) < TOLERANCE
 
 
 @pytest.mark.slow
@@ -135,7 +134,7 @@ def test_a_panel_with_a_shared_and_an_own_parameter():
     best = -optimize.minimize(lambda u: -value(*u), [0.7, 3, -5], tol=1e-2).fun
     model = shifted(2.0, jaxpf.Panel({"long": 1.0, "short": 1.0}), 1.0)
     fitted = jaxpf.fit(key(0), model, jaxpf.Panel(series), fixed=["r"])
-    assert fitted.converged and best - value(fitted.params["s"], **fitted.params["c"]) < 0.15
+    assert fitted.converged and best - value(fitted.params["s"], **fitted.params["c"]) < TOLERANCE
 
 
 @pytest.mark.slow
@@ -162,6 +161,40 @@ def test_a_simulator_is_not_tried_on_values_that_it_may_never_return_from():
         jaxpf.fit(key(0), model, counts, 256, method="gradient")
 
 
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"fixed": ["level"]}, "not a parameter. Choose from initial_mean"),
+        ({"fixed": ["level_variance", "observation_variance"]}, "nothing to fit"),
+        ({"bounds": {"level_variance": (0, 1)}}, "outside its bounds"),
+        ({"bounds": {"level_variance": (5000, 1)}}, "lower one first"),
+        ({"bounds": {"level_variance": 3}}, "must be a pair"),
+        ({"starts": [{"level_variance": -1.0}]}, "not inside its bounds"),
+        ({"starts": [{"initial_mean": 0.0}]}, "held fixed"),
+        ({"starts": 0}, "at least 1"),
+        ({"starts": 10**7}, "Ask for fewer"),
+        ({"starts": pd.DataFrame({"level": [1.0]})}, "not a parameter"),
+        ({"starts": [{}], "box": {"level_variance": (1, 2)}}, "Make starts a count"),
+        ({"box": {"level_variance": (-1, 2)}}, "outside its bounds"),
+        ({"box": {"level_variance": (1, None)}}, "no finite range"),
+        ({"box": {"initial_mean": (1, 2)}}, "held fixed"),
+        ({"fixed": "level_variance[1]"}, "has shape"),
+        ({"walk": {"level_variance": -1}}, "walk of level_variance must be"),
+        ({"walk": 0.1, "method": "gradient"}, "walk is for iterated filtering"),
+        ({"cooling": 2}, "cooling"),
+        ({"passes": 10**9}, "iterations allows 2,000"),
+        ({"executor": "dask"}, "Dask client"),
+        ({"out": "no/such/folder.nc"}, "cannot be written"),
+        ({"optimizer": optax.adam}, "optax optimiser"),
+        ({"method": "newton"}, "one of auto, iterated, gradient"),
+        ({"learning_rate": 0.1}, "Unknown option"),
+    ],
+)
+def test_bad_input(options, words):
+    with pytest.raises((TypeError, ValueError), match=words):
+        jaxpf.fit(key(0), models.local_level(), NILE, 500, **options)
+
+
 @pytest.mark.slow
 def test_a_profile_has_the_exact_interval(top, maximum):
     def fall(noise):
@@ -180,78 +213,17 @@ def test_a_profile_has_the_exact_interval(top, maximum):
 def test_a_profile_that_does_not_reach_an_end_says_so():
     values = np.linspace(14_000, 18_000, 5)
     found = jaxpf.profile(key(0), models.local_level(), NILE, "observation_variance", values, fixed="level_variance")
-    assert not found.converged and "do not reach" in found.message and np.isinf(found.interval).all()
-
-
-def space_of(model, free=None, fixed=(), positive=(), bounds=None, shape=()):
-    return build_space(
-        checked_series("fit", key(0), model, np.ones((2, *shape)), 8, {}), free, fixed, positive, bounds or {}
-    )
-
-
-def ranges(space):
-    return {name: (each.low.tolist(), each.high.tolist()) for name, each in space.maps.items()}
-
-
-def test_bounds_are_found_by_trying_the_model():
-    expected = {"mu": (-np.inf, np.inf), "rho": (-1, 1), "sigma": (0, np.inf)}
-    assert ranges(space_of(models.stochastic_volatility())) == expected
-
-
-def test_an_epidemics_rates_stay_in_range_and_a_rate_of_zero_stays_zero():
-    space = space_of(models.sir(waning=0.0))
-    assert set(space.held) == {"population", "waning"}
-    assert ranges(space)["reporting"] == (0, 1) and ranges(space)["beta"] == (0, np.inf)
-
-
-def test_a_covariance_stays_positive_definite_and_a_transition_matrix_is_free():
-    model = models.linear_gaussian(0.9 * np.eye(2), np.array([[2.0, 0.5], [0.5, 1.0]]))
-    space = space_of(model, shape=(2,))
-    assert [name for name, each in space.maps.items() if isinstance(each, Covariance)] == ["transition_covariance"]
-    point = space.point(named(model.params))
-    for name, value in jax.jit(space.params)(point, model.params).items():
-        np.testing.assert_allclose(value, model.params[name], atol=1e-6)
-    far = jax.jit(space.params)(jax.tree.map(lambda u: u - 3, point), model.params)
-    assert np.linalg.eigvalsh(far["transition_covariance"])[0] > 0 and (far["transition_matrix"] < 0).all()
-
-
-def test_named_bounds_hold_however_far_the_coordinates_go():
-    model = jaxpf.Model(
-        lambda p: dist.Normal(0.0, 1.0),
-        lambda p, x, step: dist.Normal(x, 1.0),
-        lambda p, x, step: dist.Normal(x, 1.0),
-        jax.tree.map(jnp.asarray, {"a": {"b": 2.0, "c": 3.0}, "d": 0.5, "e": -4.0, "f": 1.0}),
-    )
-    space = space_of(model, fixed="f", positive=["a"], bounds={"d": (0.25, 2), "e": (None, -3)})
-    back = named(space.params(space.point(named(model.params)), model.params))
-    np.testing.assert_allclose(list(back.values()), [2, 3, 0.5, -4, 1], rtol=1e-5)
-    for u in (-1e4, 1e4):
-        p = named(space.params(dict.fromkeys(space.maps, jnp.array(u)), model.params))
-        assert 0 < p["a.b"] < np.inf and 0.25 <= p["d"] <= 2 and p["e"] <= -3 and p["f"] == 1
+    assert not found.converged and "do not reach" in found.message and found.interval == (0, np.inf)
 
 
 @pytest.mark.parametrize(
-    ("options", "words"),
+    ("name", "values", "words"),
     [
-        ({"fixed": ["level"]}, "not a parameter. Choose from initial_mean"),
-        ({"fixed": ["level_variance", "observation_variance"]}, "nothing to fit"),
-        ({"bounds": {"level_variance": (0, 1)}}, "outside its bounds"),
-        ({"bounds": {"level_variance": (5000, 1)}}, "lower one first"),
-        ({"bounds": {"level_variance": 3}}, "must be a pair"),
-        ({"starts": [{"level_variance": -1.0}]}, "not inside its bounds"),
-        ({"starts": [{"initial_mean": 0.0}]}, "held fixed"),
-        ({"starts": 0}, "at least 1"),
-        ({"optimizer": optax.adam}, "optax optimiser"),
-        ({"method": "newton"}, "one of auto, iterated, gradient"),
-        ({"learning_rate": 0.1}, "Unknown option"),
+        ("level_variance", np.linspace(-1000, 3000, 5), "leave the range of level_variance, 0 to inf"),
+        ("level_variance", range(10**12), "Ask for fewer"),
+        ("level_variance", [1, 2, 3, 3, 3], "at least 5 different"),
     ],
 )
-def test_bad_input(options, words):
-    with pytest.raises((TypeError, ValueError), match=words):
-        jaxpf.fit(key(0), models.local_level(), NILE, 500, **options)
-
-
-def test_a_slope_that_is_slight_but_growing_is_not_convergence():
-    settling, points = Settling(), np.linspace(-12, -8, ROUND)[:, None]
-    settling.judge(points, np.zeros(ROUND), np.exp(points))
-    assert settling.drifting.all() and settling.halvings == 0
+def test_bad_profiles(name, values, words):
+    with pytest.raises(ValueError, match=words):
+        jaxpf.profile(key(0), models.local_level(), NILE, name, values)

@@ -1,0 +1,138 @@
+"""Look beyond the quadratic where the likelihood is flat: for a bound, an endless ridge, or a better point.
+
+In a log or a logit a bound lies at the end of a plateau, and so does a variance that starts a million times too small.
+A slope tells neither from a maximum. Values further out do.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from jaxpf.fitting.quadratic import LONGEST_UNITLESS, Quadratic
+from jaxpf.fitting.requests import Task
+from jaxpf.fitting.scoring import FLAT, TOLERANCE
+from jaxpf.fitting.surface import Level, Surface
+
+_WEAK = 0.5  # a standard error in a log. Below it, the bound is over 2 standard errors away
+_FEWEST_STRIDES, _MOST_STRIDES, _MOST_LOOPED_STRIDES = 3, 18, 7  # of 1 in a log: factors of 20, 10⁸ and 1,000
+_PLUNGE = 3.0  # a fall in log-likelihood that ends a scan
+_MOST_DIRECTIONS = 6
+_REACH = 2.0  # along a direction, in whitened units. A parabola of curvature 1 falls by 2 there
+
+
+class Edges(NamedTuple):
+    """What lies around a maximum. If ``improved``, ``point`` is a better one and nothing else is known."""
+
+    point: np.ndarray
+    improved: bool = False
+    sides: np.ndarray | None = None
+    """For each coordinate, -1 or 1 if the likelihood is no lower at that end of its range, and else 0."""
+    error_root: np.ndarray | None = None
+    """A root of the covariance, without those coordinates and the flat directions."""
+    flat: np.ndarray | None = None
+    """The directions that the data do not identify, as columns."""
+
+
+def _filters(noise: float) -> int:
+    """Enough to measure a difference to about 0.15."""
+    return int(np.clip(90 * noise**2, 6, 48))
+
+
+def _scan(surface: Surface, point: np.ndarray, level: Level, axis: int) -> Task[tuple[int, np.ndarray]]:
+    """Stride both ways along one coordinate. Gives the side that stays level if just one does, and a point to try."""
+    unit, going, best, height = np.eye(len(point))[axis], [-1, 1], point, level.mean + TOLERANCE
+    for stride in range(1, 1 + (_MOST_LOOPED_STRIDES if surface.looped[axis] else _MOST_STRIDES)):
+        points = [np.clip(point + side * stride * unit, *surface.extent) for side in going]
+        found = [each.mean for each in (yield from surface.levels(points, 2))]
+        if max(found) > height:
+            best, height = points[int(np.argmax(found))], max(found)
+        going = [
+            side for side, each in zip(going, found, strict=True) if each > level.mean - _PLUNGE - 2 * level.deviation
+        ]
+        if not going or (len(going) == 1 and stride >= _FEWEST_STRIDES):
+            break
+    return (going[0] if len(going) == 1 else 0), best
+
+
+def _along_ridge(
+    surface: Surface, point: np.ndarray, move: np.ndarray, across: np.ndarray, scores: np.ndarray, filters: int
+) -> Task[tuple[np.ndarray, Level]]:
+    """The best of ``point + move`` and its corrections, which lie in the span of ``across``.
+
+    Off a curved ridge each step's log-density changes as its score predicts, so a regression of the changes on the
+    scores gives the way back (geodesic acceleration: Transtrum and Sethna, 2012).
+    """
+    own = (yield from surface.terms(np.tile(point, (filters, 1)))).mean(0)
+    regressors, tried = across.T @ scores, list[tuple[np.ndarray, Level]]()
+    trial = point + move
+    for _ in range(3):
+        terms = yield from surface.terms(np.tile(trial, (filters, 1)))
+        tried.append((trial, Level(terms.sum(1))))
+        if not np.isfinite(terms).all() or not np.isfinite(own).all() or tried[-1][1].mean > own.sum() - TOLERANCE:
+            break
+        changes = terms.mean(0) - own
+        gram = regressors @ regressors.T + FLAT * np.eye(len(regressors))
+        back = np.linalg.solve(gram, regressors @ (changes - changes.mean()))
+        if np.linalg.norm(back) < 0.5:  # which could gain no more than 1/8
+            break
+        trial = trial - across @ back * min(1, 2 * _REACH / np.linalg.norm(back))
+    return max(tried, key=lambda each: each[1].mean)
+
+
+def _suspects(curvature: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """Orthonormal columns: the flat directions, then those in which no step has a score, as along a curved ridge."""
+    values, vectors = np.linalg.eigh(curvature)
+    flat, rest = vectors[:, values < 1.6 * FLAT], vectors[:, values >= 1.6 * FLAT]
+    values, vectors = np.linalg.eigh(rest.T @ information @ rest)
+    return np.hstack([flat, (rest @ vectors[:, values < FLAT / 2])[:, :_MOST_DIRECTIONS]])
+
+
+def _bounds(surface: Surface, point: np.ndarray, level: Level, quadratic: Quadratic) -> Task[Edges]:
+    curvatures, vectors = np.linalg.eigh(quadratic.curvature)
+    errors = np.linalg.norm(quadratic.root @ vectors / np.maximum(curvatures, FLAT) ** 0.5, axis=1)
+    sides, moved, filters = np.zeros(len(point), int), point.copy(), len(level.values)
+    for axis in np.flatnonzero(surface.unitless & (errors > _WEAK)):
+        side, promising = yield from _scan(surface, point, level, axis)
+        if promising is not point and (yield from surface.levels([promising], filters))[0].exceeds(level, TOLERANCE):
+            return Edges(promising, improved=True)
+        if side:
+            far = np.clip(point + 2 * _FEWEST_STRIDES * side * np.eye(len(point))[axis], *surface.extent)
+            far = (point + far) / 2 if surface.looped[axis] else far
+            (there,) = yield from surface.levels([far], filters)
+            if there.mean > level.mean - TOLERANCE / 6 - np.hypot(there.error, level.error):
+                sides[axis], moved[axis] = side, far[axis] if there.mean > level.mean else point[axis]
+    return Edges(moved, sides=sides)
+
+
+def survey(surface: Surface, point: np.ndarray, quadratic: Quadratic, scores: np.ndarray) -> Task[Edges]:
+    """Find which coordinates are at a bound and which directions are flat, and the covariance of the rest."""
+    filters = _filters(quadratic.noise)
+    (level,) = yield from surface.levels([point], filters)
+    bounds = yield from _bounds(surface, point, level, quadratic)
+    if bounds.sides is None:
+        return bounds
+    held = quadratic.root[bounds.sides != 0]
+    inside = linalg.null_space(held) if len(held) else np.eye(len(point))
+    root, curvature = quadratic.root @ inside, inside.T @ quadratic.curvature @ inside
+    flat = []
+    for direction in _suspects(curvature, inside.T @ quadratic.information @ inside).T:
+        reach = _REACH / max(_REACH * np.abs(root @ direction * surface.unitless).max() / (2 * LONGEST_UNITLESS), 1)
+        across, falls = root @ linalg.null_space(direction[None]), []
+        for side in (1, -1):
+            move = side * reach * root @ direction
+            trial, there = yield from _along_ridge(surface, point, move, across, scores, max(filters // 3, 4))
+            if there.exceeds(level, TOLERANCE) and (yield from surface.levels([trial], filters))[0].exceeds(level, 0):
+                return Edges(trial, improved=True)
+            falls.append(level.mean - there.mean)
+        measured, modelled = sum(falls) / reach**2, direction @ curvature @ direction
+        if measured < FLAT:
+            flat.append(direction)
+        elif modelled < FLAT:
+            curvature = curvature + (min(measured, 1) - modelled) * np.outer(direction, direction)
+
+    flat_directions = np.reshape(flat, (len(flat), len(curvature)))
+    rest = linalg.null_space(flat_directions) if flat else np.eye(len(curvature))
+    values, vectors = np.linalg.eigh(rest.T @ curvature @ rest)
+    error_root = root @ rest @ vectors / np.maximum(values, FLAT / 2) ** 0.5
+    return bounds._replace(error_root=error_root, flat=root @ flat_directions.T)

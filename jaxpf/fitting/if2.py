@@ -1,0 +1,205 @@
+"""Iterated filtering: IF2 of Ionides, Nguyen, Atchadé, Stoev and King (2015).
+
+Each particle carries parameters of its own, which take a random walk, so that resampling favours the better ones. The
+swarm goes round the data again and again while the walk's steps shrink. It is the ordinary filter of a larger model,
+and needs nothing of the user's but draws. A panel's series are visited in turn.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxpf import contexts
+from jaxpf._kernels.noise import Noise, any_noise, map_with_noise
+from jaxpf._kernels.particles import take
+from jaxpf._kernels.random import key_words, real_dtype
+from jaxpf._kernels.resampling import draw_ancestors
+from jaxpf._tracing.jumps import UNMARKED, marker
+from jaxpf.core.context import streams_at
+from jaxpf.core.data import Data
+from jaxpf.core.filter import Filter
+from jaxpf.core.shapes import as_state, fit_observations, probe
+from jaxpf.core.spec import FilterSpec
+from jaxpf.core.state import advance, start
+from jaxpf.distributions import Normal, laws
+from jaxpf.distributions.base import Distribution
+from jaxpf.fitting.coordinates import named
+from jaxpf.fitting.problem import Problem
+from jaxpf.fitting.requests import Request, Task
+from jaxpf.fitting.scales import measure_scales
+from jaxpf.fitting.surface import Surface
+from jaxpf.model import Model, Step
+from jaxpf.panel import is_panel
+from jaxpf.records import static
+
+PASSES, COOLING = 60, 0.25
+COUNT = 2048
+_WALK = 0.5  # at first: in conditional standard errors for each step, and at most in a log over a whole pass
+_LOOK_EVERY = 10  # passes
+_ROUNDS = 1  # the first number of the keys
+
+
+class Walk(NamedTuple):
+    """The user's settings."""
+
+    deviations: np.ndarray
+    """For each coordinate, as pomp's ``rw.sd``. NaN where it is to be measured."""
+    cooling: float
+    """The share of them that is left after 50 passes."""
+    passes: int
+
+
+class _Walked(Distribution):
+    """A step of the parameters' walk, and then a draw of the state under the new parameters."""
+
+    point: Any
+    deviations: jax.Array
+    law_at: Callable[[jax.Array], Any] = static()
+
+    def _draw(self, noise: Noise) -> Any:
+        point = laws.draw(Normal(self.point, self.deviations), noise.fork(0))
+        return {"point": point, "state": laws.draw(self.law_at(point), noise.fork(1))}
+
+
+class Reach(NamedTuple):
+    """For each series and coordinate, whether it enters the initial law alone, or the steps."""
+
+    initial_only: Any
+    steps: Any
+
+
+def _walking_model(problem: Problem, number: jax.Array, point: jax.Array, at_first: Any, per_step: Any) -> Model:
+    """The model whose state holds the parameters too. Its ``params`` are the point from which a particle starts."""
+    series, model = problem.series, problem.series.spec.model
+
+    def params(point: jax.Array) -> Any:
+        return series.own(problem.params(point), number)
+
+    def initial(point: jax.Array) -> _Walked:
+        return _Walked(point, at_first, lambda point: model.initial(params(point)))
+
+    def transition(_: Any, x: Any, step: Step) -> _Walked:
+        deviations = per_step * (step.number <= series.lengths[number])
+        return _Walked(x["point"], deviations, lambda point: model.transition(params(point), x["state"], step))
+
+    def observation(_: Any, x: Any, step: Step) -> Any:
+        return model.observation(params(x["point"]), x["state"], step)
+
+    return Model(initial, transition, observation, point)
+
+
+def _filter_swarm(spec: FilterSpec, data: Data, key: jax.Array, swarm: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Filter a walking model from ``swarm``. Gives the last swarm, resampled, and each step's log-density."""
+    spec = spec.replace(filter=getattr(spec.filter, "_for_swarms", Filter)())
+    shapes, words = probe(spec.model, data), key_words(key)
+    data, steps = fit_observations(shapes, data), len(data.observations)
+
+    def first_particle(point: jax.Array, noise: Noise) -> Any:
+        return as_state(shapes, laws.draw(spec.model.initial(point), noise))
+
+    particles = map_with_noise(first_particle, streams_at(words, 0).start, swarm, swarm.shape[-1])
+    state = start(spec, shapes, words)
+    state = state._replace(cloud=state.cloud.with_particles(particles))
+    state, records = lax.scan(lambda state, _: advance(spec, shapes, state, data), state, length=steps)
+    cloud, stream = state.cloud, streams_at(words, steps).resample
+    survivors = draw_ancestors("systematic", stream, cloud.slots.weights, cloud.total, cloud.count)
+    return take(cloud.particles["point"], survivors), records["log_predictive"]
+
+
+def _one_pass(problem: Problem, row: Any) -> tuple[jax.Array, jax.Array]:
+    """The swarm after one pass through the data, and that pass's log-likelihood."""
+    numbers, space, swarm, at_first, per_step = row
+    problem = problem.replace(space=space)
+
+    def one_series(swarm: jax.Array, number: jax.Array) -> tuple[jax.Array, jax.Array]:
+        spec, data = problem.series.series(problem.series.spec.model.params, number)
+        spec = spec.replace(model=_walking_model(problem, number, swarm[:, 0], at_first[number], per_step[number]))
+        swarm, terms = _filter_swarm(spec, data, problem.key_for(_ROUNDS, *numbers, number), swarm)
+        return swarm, jnp.where(jnp.arange(len(terms)) < problem.series.lengths[number], terms, 0).sum()
+
+    swarm, terms = lax.scan(one_series, swarm, jnp.arange(len(problem.series.lengths)))
+    return swarm, terms.sum()
+
+
+@contexts.tracing()
+def find_reach(problem: Problem) -> Reach:
+    """Read from the model's functions. A parameter of the first state alone walks once in a pass, as pomp's ``ivp``."""
+    series, owners = problem.series, problem.space.owners
+    params, model = series.spec.model.params, series.spec.model
+
+    def later_draws(params: Any, x: Any) -> Any:
+        (spec, data), noise = series.series(params, 0), any_noise()
+        _, step = data.at(jnp.int32(0))
+        functions = enumerate((model.transition, model.observation))
+        return [laws.draw(function(spec.model.params, x, step), noise.fork(place)) for place, function in functions]
+
+    spec, data = jax.eval_shape(functools.partial(series.series, params, 0))
+    state = probe(spec.model, data).state
+    names = jax.tree.unflatten(jax.tree.structure(params), [frozenset([name]) for name in named(params)])
+    marks = marker(later_draws, params, state)(names, jax.tree.map(lambda _: UNMARKED, state))
+    sources = [getattr(entry, "source", entry) for mark in jax.tree.leaves(marks) for entry in mark]
+    later = np.array([owner in sources for owner in owners])
+
+    def seen_by(name: Any) -> np.ndarray:
+        own = jax.tree.map(lambda node: node[name] if is_panel(node) else node, names, is_leaf=is_panel)
+        return np.isin(owners, list(UNMARKED.union(*jax.tree.leaves(own))))
+
+    seen = np.array([seen_by(name) for name in series.names or [None]]) & problem.space.in_use
+    return Reach(seen & ~later, seen & later)
+
+
+def _deviations(surface: Surface, reach: Reach, walk: Walk, point: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """Of the walk before each series' first state and at each of its steps, with axes (2, series, coordinate).
+
+    Where a coordinate has little effect its scale is large. It still walks no further in a pass than half its size.
+    """
+    lengths, used = surface.problem.series.lengths, surface.used
+    steps = np.maximum((reach.steps * lengths[:, None]).sum(0), 1)[used]
+    once = reach.initial_only.any(0)[used]
+    per_pass = _WALK * np.minimum(
+        scales * np.where(once, surface.steps, steps) ** 0.5, np.maximum(surface.sizes(point), 1)
+    )
+    deviations = np.where(np.isnan(walk.deviations), surface.whole(per_pass / steps**0.5), walk.deviations * used)
+    return np.stack([deviations * (reach.initial_only | reach.steps), deviations * reach.steps])
+
+
+def iterate(
+    surface: Surface,
+    reach: Reach,
+    walk: Walk,
+    count: int,
+    point: np.ndarray,
+    passes: range,
+    note: Callable[[np.ndarray, float], None],
+    look: Callable[[np.ndarray], Task[Any]],
+) -> Task[np.ndarray]:
+    """The swarm's mean over the last quarter of these ``passes``, which scatters less than that of any one.
+
+    Each pass goes to ``note``, with the mean before it. Now and then the mean goes to ``look``, which may keep it.
+    """
+    capacity = surface.problem.with_count(count).capacity
+    swarm = np.repeat(surface.whole(point)[:, None], capacity, axis=1).astype(real_dtype())
+    means, scales, caution = [point], None, 1.0
+    for done, number in enumerate(passes):
+        if done and done % _LOOK_EVERY == 0:
+            yield from look(means[-1])
+        if done in (0, _LOOK_EVERY):  # the scales at a poor start do not hold for long
+            measure = np.isnan(walk.deviations[surface.used]).any()
+            scales = (yield from measure_scales(surface, means[-1], scales)) if measure else np.ones(len(point))
+            deviations = _deviations(surface, reach, walk, means[-1], scales)
+        cooled = (deviations * caution * walk.cooling ** (number / 50)).astype(real_dtype())
+        row = np.array([surface.number, number], np.int32), surface.space, swarm, *cooled
+        failed = swarm * np.nan, real_dtype().type(-np.inf)
+        swarms, values = yield Request(_one_pass, count, jax.tree.map(lambda leaf: np.asarray(leaf)[None], row), failed)
+        note(means[-1], float(values[0]))
+        if np.isfinite(swarms[0, :, :count]).all():
+            swarm = swarms[0]
+        else:  # the model raised an error for some particle
+            caution /= 2
+        means.append(np.clip(swarm[surface.used, :count].mean(-1, float), *surface.extent))
+    return np.mean(means[-max(len(passes) // 4, 1) :], axis=0)
