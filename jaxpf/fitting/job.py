@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpf import checks, machine, notices
+from jaxpf import checks, notices
 from jaxpf._kernels.random import key_words, real_dtype
 from jaxpf._runtime.problems import code_digest, warn_of_unseen_code
 from jaxpf._tracing import digests
@@ -26,6 +26,7 @@ from jaxpf.progress import progress_bar
 ITERATIONS = 2000
 _METHODS = ("auto", "iterated", "gradient")
 _MOST_FOR_IF2 = 40  # coordinates. With more, resampling one swarm can no longer select on all of them
+_SWARM_COPIES = 8  # in a filter, its temporaries and on the host
 _SAVE_EVERY = 10.0  # seconds
 _STAGES = ("start", "approach", "scoring", "checking", "done")
 
@@ -111,12 +112,9 @@ class Job:
         differentiated = problem if self._count is None else problem.with_count(self._count, exactly=True)
         method = _method(settings, differentiated)
         swarm = max(own, if2.COUNT) if adaptive or settings.particles is None else own
-        needed = 8 * swarm * len(problem.space.owners) * real_dtype().itemsize
-        if method == "iterated" and needed > machine.memory_limit():
-            raise ValueError(
-                f"{swarm:,} particles that each carry {len(problem.space.owners):,} parameters need about "
-                f"{needed / 2**30:,.1f} GiB of memory. Lower particles, or hold some parameters fixed."
-            )
+        if method == "iterated":
+            needed = _SWARM_COPIES * swarm * len(problem.space.owners) * real_dtype().itemsize
+            checks.fits_in_memory(f"IF2 with {swarm:,} particles", needed, "Lower particles, or fit fewer parameters.")
         walk = if2.Walk(_walk_deviations(settings.walk, problem), settings.cooling, settings.passes)
         reach = if2.find_reach(problem) if method == "iterated" else None
         optimizer = settings.optimizer or (ascent.default_optimizer() if reach is None else None)

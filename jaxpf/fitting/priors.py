@@ -10,7 +10,8 @@ import numpy as np
 from jaxpf import distributions as dist
 from jaxpf.distributions import laws
 from jaxpf.distributions.base import Distribution
-from jaxpf.fitting.coordinates import Interval, Space, matching, named
+from jaxpf.fitting.coordinates import Space, matching, named
+from jaxpf.fitting.transforms import Interval
 from jaxpf.records import Record, static
 
 _POSITIVE = {"Gamma", "LogNormal", "Exponential", "HalfNormal", "InverseGamma"}

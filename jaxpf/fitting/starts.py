@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxpf import checks, machine
+from jaxpf import checks
 from jaxpf.fitting.coordinates import Space, entries, matching, named
 from jaxpf.fitting.transforms import Interval
 from jaxpf.model import Model, checked_range
 
 MOST_SEARCHES = 100_000
-"""Each takes seconds at the very least, so more would take a week of one core."""
+"""Each takes seconds at the very least, so more would take days."""
 _USUAL_ITERATIONS = 200
 
 
@@ -23,11 +23,7 @@ def check_size(what: str, searches: int, coordinates: int) -> None:
             f"{what} asks for over {MOST_SEARCHES:,} fits, each of which runs thousands of filters. Ask for fewer: "
             "a few dozen is usual."
         )
-    if needed > machine.host_memory():
-        raise ValueError(
-            f"{what} asks for {searches:,} fits, whose results need about {needed / 2**30:,.1f} GiB of memory, and "
-            f"there are {machine.host_memory() / 2**30:,.1f} GiB. Ask for fewer."
-        )
+    checks.fits_in_memory(f"The results of {searches:,} fits", needed, f"Ask for fewer in {what}.")
 
 
 def _from_frame(frame: Any, own: dict[str, np.ndarray]) -> list[dict[str, np.ndarray]]:
