@@ -11,6 +11,7 @@ from jax import lax
 from jaxpf import checks, contexts, notices
 from jaxpf._autodiff.primitives import refuse
 from jaxpf._kernels.random import key_words, real_dtype
+from jaxpf.assessment.health import sign_of_error
 from jaxpf.core.data import Data
 from jaxpf.core.spec import FilterSpec
 from jaxpf.core.state import RunState, advance, start
@@ -25,7 +26,7 @@ from jaxpf.results.labels import labels_of
 from jaxpf.results.result import Result, warn_of_problems
 
 _NO_GRADIENT = "compare_models has no gradient. Differentiate jaxpf.log_likelihood of each model."
-_MOST_ERROR = 0.05  # in probability: two such errors are 0.1, which changes how the evidence reads
+_MOST_ERROR = 0.03  # in probability: errors are skewed near 0 and 1, and three of them stay below 0.1
 
 
 @jax.jit
@@ -82,7 +83,7 @@ def compare_models(
     and Louzada (2017). Each model's likelihood is unbiased. It works under ``jit`` and ``vmap``.
 
     Outside those, there is a ``FilterWarning`` if a model's filter shows signs of too few particles, or if the Monte
-    Carlo error of the last probabilities is above 0.05.
+    Carlo error of the last probabilities is above 0.03.
 
     Args:
         key, observations: as in ``run``.
@@ -113,15 +114,15 @@ def compare_models(
     checks.within("switch", switch, 0, 1)
     filters = [lean_filter(model, observations, particles, options) for model in models.values()]
     specs, data, labels = [watched(spec, "mean") for spec, _ in filters], filters[0][1], labels_of(observations)
-    odds, switch = _checked_prior(prior, names), jnp.asarray(switch, real_dtype())
+    odds, redraw = _checked_prior(prior, names), jnp.asarray(switch, real_dtype())
     with contexts.marks_allowed():
-        chances, found = _share(specs, checks.random_key(key), data, odds, switch, np.int32(minimum))
+        chances, found = _share(specs, checks.random_key(key), data, odds, redraw, np.int32(minimum))
     results = {
         name: with_cause(result, spec.model, data).replace(labels=labels)
         for name, spec, result in zip(names, specs, found, strict=True)
     }
     comparison = Comparison(dict(zip(names, chances.T, strict=True)), results)
-    comparison = comparison._with(labels=labels, prior=dict(zip(names, odds, strict=True)), switch=switch)
+    comparison = comparison._with(labels=labels, prior=dict(zip(names, odds, strict=True)), switch=redraw)
     if checks.is_traced(comparison):
         return comparison
     for name, result in results.items():
@@ -139,7 +140,7 @@ def _doubt(comparison: Comparison, minimum: int) -> str:
         return "this filter's likelihoods are biased, and each model's by another amount. Use an unbiased filter."
     remedy = f"Raise particles, or minimum above {minimum:,}, or compare each model's jaxpf.estimate."
     for name, result in comparison.results.items():
-        if reason := filter_doubt(result):
-            return f"for the model {name!r} {reason.partition('. ')[0]}. {remedy}"
+        if reason := filter_doubt(result, sign_of_error):
+            return f"for the model {name!r} {reason}. {remedy}"
     error = max(errors[-1] for errors in comparison.probability_error.values())
     return f"their Monte Carlo error at the last step is about {error:.2f}. {remedy}" if error > _MOST_ERROR else ""

@@ -1,7 +1,9 @@
 """What is built on a filter inherits its doubts. This has the filter keep what shows them, and passes them on."""
 
+from collections.abc import Callable
+
 from jaxpf import notices
-from jaxpf.assessment.health import doubt
+from jaxpf.assessment.health import Health, doubt
 from jaxpf.core.spec import FilterSpec
 from jaxpf.results.result import Result
 
@@ -14,13 +16,13 @@ def watched(spec: FilterSpec, *keep: str) -> FilterSpec:
     return spec.with_options(assess=True, keep=frozenset({"variance", "ess", *keep}))
 
 
-def filter_doubt(result: Result) -> str:
-    """Why the Monte Carlo error of a ``watched`` filter may be large, with the remedy. Empty if there is no sign.
+def filter_doubt(result: Result, words: Callable[[Health], str] = doubt) -> str:
+    """Why the Monte Carlo error of a ``watched`` filter may be large, in those ``words``. Empty if there is no sign.
 
     A step that failed or gave NaN has a warning of its own, and what follows from it is not reported again.
     """
     found = result._health
-    return "" if found is None or int(result.failed_at) > 0 or int(result.nan_at) > 0 else doubt(found)
+    return "" if found is None or int(result.failed_at) > 0 or int(result.nan_at) > 0 else words(found)
 
 
 def pass_on(what: str, reason: str) -> str:

@@ -17,9 +17,12 @@ from jaxpf._runtime.problems import identified
 from jaxpf.control import Controller
 from jaxpf.core.context import streams_at
 from jaxpf.core.data import Data
+from jaxpf.core.diversity import distinct_values, diversity
 from jaxpf.core.ladder import round_up
 from jaxpf.core.packed import PackedCloud
 from jaxpf.core.shapes import as_state, probe
+from jaxpf.core.spec import FilterSpec
+from jaxpf.core.summaries import moments
 from jaxpf.distributions import laws
 from jaxpf.inference.arguments import configure
 from jaxpf.inference.causes import gap_too_long, with_cause
@@ -103,14 +106,24 @@ def _of_stream(state: FilterState) -> _Origin:
     done, time, ring = int(held.run.done), float(np.nan_to_num(held.time.sum(dtype=float))), held.recent.dt
     gaps = ring[np.arange(max(done - len(ring), 1), done) % len(ring)]  # the first lies before any observation
     cloud = whole_cloud(state._spec, state._streamed.run, held.recent)
-    warning = pass_on("The forecast", _cloud_doubt(state._streamed.run.current)) if done else ""
+    warning = pass_on("The forecast", _cloud_doubt(state._spec, cloud)) if done else ""
     last_row = held.recent.observations[[(done - 1) % len(held.recent.observations)]] if done else None
     return _Origin(state._spec.model, cloud, done, time, usual_gap(gaps) or 1.0, last_row, None, warning)
 
 
-def _cloud_doubt(cloud: PackedCloud) -> str:
-    """A stream keeps no record of its earlier steps, so only its present weights can be judged."""
-    if not (worth := float(cloud.masked().ess)) < FEWEST_DRAWS:
+@jax.jit
+@contexts.tracing()
+def _worth(spec: FilterSpec, cloud: PackedCloud) -> jax.Array:
+    """About how many independent draws a cloud stands for, by its weights and by the values that it has left."""
+    cloud = cloud.masked()
+    variance = moments(cloud, cloud.particles)[1]
+    in_families = spec.filter.is_built_in and not spec.filter._quasi_random  # only then are siblings neighbours
+    return jnp.minimum(cloud.ess, (diversity if in_families else distinct_values)(cloud, variance))
+
+
+def _cloud_doubt(spec: FilterSpec, cloud: PackedCloud) -> str:
+    """A stream keeps no record of its earlier steps, so only what they have left of its particles can be judged."""
+    if not (worth := float(_worth(spec, cloud))) < FEWEST_DRAWS:
         return ""
     return f"the stream's particles are worth only about {worth:.0f} independent draws. Start it with more."
 

@@ -28,6 +28,7 @@ from jaxpf.results.result import Result, warn_of_problems
 from jaxpf.results.smoothed import Smoothed
 
 _BYTES_FOR_A_SLOT = 24  # its uniform draw, its index and their copies
+_FEWEST_AT_ONE_STEP = 3  # particles in effect, whose mean is off by over half a deviation
 _FEWEST_PATHS = 32  # for a count of shared particles: 496 pairs, of which 50 share one at the threshold
 
 
@@ -77,9 +78,10 @@ def _by_lag(spec: FilterSpec, key: jax.Array, data: Data, lag: int) -> tuple[Smo
 
 def _degeneracy(sources: np.ndarray, remedy: str) -> str:
     """In words, that some steps' states rest on few particles, whose effective number is ``sources``. Or empty."""
-    if not (thin := np.flatnonzero(sources < FEWEST_DRAWS)).size:
+    if sources.min() >= _FEWEST_AT_ONE_STEP and np.mean(1 / sources) <= 1 / FEWEST_DRAWS:
         return ""
-    return f"the later observations leave only about {sources[thin].min():.0f} particles for {listed(thin)}. {remedy}"
+    thin = np.flatnonzero(sources < FEWEST_DRAWS)
+    return f"the later observations leave only about {sources.min():.0f} particles for {listed(thin)}. {remedy}"
 
 
 @overload
@@ -103,7 +105,7 @@ def smooth(
     """Smooth a series, over the filter that ``run`` gives for this key. Works under ``jit`` and ``vmap``.
 
     Outside those, there is a ``FilterWarning`` if the filter shows signs of too few particles, or if the paths have
-    degenerated: that is, if some step's estimate rests on fewer than 10 particles in effect.
+    degenerated: that is, if the estimates rest on under 10 particles in effect, or under 3 at any one step.
 
     Args:
         key, model, observations, particles: as in ``run``.

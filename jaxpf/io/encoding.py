@@ -37,7 +37,7 @@ def _contents(value: Any) -> dict[str, Any]:
         return value._contents()
     if isinstance(value, jaxpf.Panel):
         return {"series": dict(value)}
-    return value._asdict() if isinstance(value, tuple) else dict(vars(value))
+    return value._asdict() if hasattr(value, "_asdict") else dict(vars(value))
 
 
 def encode(value: Any, store: Callable[[np.ndarray], Any]) -> Any:
@@ -199,7 +199,9 @@ class Decoder:
         stored, own = _paths(params), _paths(self.model.params)
         if stored != own:
             raise OtherModel(f"has the parameters {', '.join(stored)}, but model has {', '.join(own)}")
-        return self.model.replace(params=jax.tree.structure(self.model.params).unflatten(jax.tree.leaves(params)))
+        return self.model.replace(
+            params=jax.tree.unflatten(jax.tree.structure(self.model.params), jax.tree.leaves(params))
+        )
 
 
 class OtherModel(Exception):

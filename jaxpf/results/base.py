@@ -81,13 +81,6 @@ class BaseResult:
             )
 
     def __repr__(self) -> str:
-        if checks.is_traced(self):
-            return f"{type(self).__name__}(traced)"
-        if self._is_batch():
-            return f"{type(self).__name__}(a batch of runs)"
-        return self._summary_text()
-
-    def _summary_text(self) -> str:
         headline, lines = self._summary()
         width = max((len(name) for name, _ in lines), default=0)
         return "\n".join([headline, *(f"  {name:{width}}  {text}" for name, text in lines)])
@@ -129,6 +122,13 @@ class TupleResult(BaseResult):
 
     __replace__ = _replace
 
+    def __repr__(self) -> str:
+        if not (checks.is_traced(self) or self._is_batch()):
+            return super().__repr__()
+        fields = self._asdict().items()  # type: ignore[attr-defined]
+        listed = ", ".join(f"{name}={jax.tree.map(_type_text, field)}" for name, field in fields)
+        return f"{type(self).__name__}({listed})"
+
     def _contents(self) -> dict[str, Any]:
         return self._asdict() | vars(self)  # type: ignore[attr-defined]
 
@@ -137,6 +137,11 @@ class TupleResult(BaseResult):
         fields = cls._fields  # type: ignore[attr-defined]
         known = [name for name in contents if name not in fields and not callable(getattr(cls, name, len))]
         return cls(*(contents[name] for name in fields))._with(**{name: contents[name] for name in known})
+
+
+def _type_text(leaf: Any) -> Any:
+    """An array as in "float32[4, 100]". Anything else stays as it is."""
+    return f"{leaf.dtype}{list(leaf.shape)}" if hasattr(leaf, "dtype") and hasattr(leaf, "shape") else leaf
 
 
 def lacks_axes(array: Any, axes: int) -> bool:

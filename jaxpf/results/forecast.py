@@ -59,7 +59,7 @@ class Forecast(TupleResult, _ForecastFields):
         low, high = (self._of_states(functools.partial(np.nanquantile, q=level, axis=0)) for level in _edges(share))
         return low, high
 
-    def _of_states(self, statistic: Callable[[np.ndarray], np.ndarray]) -> Any:
+    def _of_states(self, statistic: Callable[[np.ndarray], Any]) -> Any:
         """A statistic of each leaf's paths, with angles unwrapped around their mean direction."""
 
         def of_leaf(mask: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -12,10 +12,11 @@ PER_STEP = (
     *("mean", "variance", "mean_error", "quantiles", "expectation", "predictive_quantiles"),
     *("ess", "num_particles", "rank", "pit", "p_value", "log_predictive", "unexplained", "diversity", "inheritance"),
 )
-_OF_STATE = ("mean", "variance", "mean_error", "quantiles", "states")
-_OF_STATE += ("smoothed_mean", "smoothed_variance", "paths", "particles", "state_mean", "state_quantiles")
-_OF_OBSERVATION = ("rank", "pit", "predictive_quantiles", "observations")
-_OF_OBSERVATION += ("observation_mean", "observation_quantiles")
+_OF_STATE = (
+    *("mean", "variance", "mean_error", "quantiles", "states", "paths", "particles"),
+    *("smoothed_mean", "smoothed_variance", "state_mean", "state_quantiles"),
+)
+_OF_OBSERVATION = ("rank", "pit", "predictive_quantiles", "observations", "observation_mean", "observation_quantiles")
 
 
 def variables(field: str, value: Any, axes: tuple[str, ...] | None = None) -> dict[str, tuple[tuple[str, ...], Any]]:
@@ -27,7 +28,7 @@ def variables(field: str, value: Any, axes: tuple[str, ...] | None = None) -> di
         axes = ("step",) * (field in (*PER_STEP, "states", "observations"))
     lead = [*axes] + ["quantile"] * field.endswith("quantiles")
     stem = "state" if field in _OF_STATE else "coordinate" if field in _OF_OBSERVATION else f"{field}_axis"
-    found = {}
+    found: dict[str, tuple[tuple[str, ...], Any]] = {}
     for path, leaf in jax.tree.leaves_with_path(value):
         suffix = "".join("_" + jax.tree_util.keystr((part,), simple=True) for part in path)
         rest = [stem + suffix + f"_{axis}" * bool(axis) for axis in range(np.ndim(leaf) - len(lead))]

@@ -78,7 +78,7 @@ class PanelResult(BaseResult, Panel):
         return "\n".join([headline, *lines, *["  ..."] * (len(self) > _MOST_LINES)]), []
 
     def __repr__(self) -> str:
-        return f"Results of {len(self)} series" if checks.is_traced(self) or self._is_batch() else self._summary_text()
+        return f"Results of {len(self)} series" if checks.is_traced(self) or self._is_batch() else super().__repr__()
 
 
 def _one_line(result: BaseResult) -> str:

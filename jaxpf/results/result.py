@@ -127,7 +127,7 @@ class Result(BaseResult, Record):
         )
         unexplained = self.unexplained if retried else None
         predictions = self.pit, self.rank, self.draws, unexplained
-        return judge(Run(_health(self), *predictions, *failures, self.pit_of_draws, self.advice))
+        return judge(Run(_health(self), *predictions, *failures, self.pit_of_draws, self.advice, self.filters or 1))
 
     def to_xarray(self) -> "xr.Dataset":
         """An ``xarray.Dataset`` of the result, with the labels that the data came with."""
@@ -156,7 +156,7 @@ class Result(BaseResult, Record):
             return f"Result(num_particles of shape {getattr(counts, 'shape', None)})"
         if np.ndim(self.log_likelihood) > 0:
             return f"Result of one step of {counts.size} runs"
-        return self._summary_text()
+        return super().__repr__()
 
 
 def _health(result: Result) -> Health | None:

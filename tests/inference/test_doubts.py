@@ -36,8 +36,11 @@ def test_a_forecast_from_a_lost_filter_warns():
     assert "may be wrong" in repr(ahead)
 
 
-def test_so_does_one_from_a_stream_whose_weights_have_collapsed():
-    state, _ = jaxpf.step(jaxpf.init(key(1), models.local_level(0.5, 1e-4, 0.0, 1.0), 256), 2.0)
+@pytest.mark.parametrize(("variances", "steps"), [((0.5, 1e-4), 1), ((1e-10, 0.01), 20)], ids=["weights", "values"])
+def test_so_does_one_from_a_stream_that_has_few_left(variances, steps):
+    state = jaxpf.init(key(1), models.local_level(*variances, 0.0, 1.0), 256)
+    for _ in range(steps):
+        state, _ = jaxpf.step(state, 1.0)
     with pytest.warns(jaxpf.FilterWarning, match="worth only about"):
         jaxpf.forecast(key(0), state, steps=3, paths=16)
 
@@ -94,7 +97,7 @@ def test_the_error_of_the_niles_probabilities_is_as_large_as_it_is_said_to_be():
         found = jaxpf.compare_models(key(0), candidates, NILE, 2000)
     assert f"± {found.probability_error['calm'][-1]:.3f}" in repr(found)
     with warnings.catch_warnings(action="error"):
-        jaxpf.compare_models(key(0), candidates, NILE, 40000)
+        jaxpf.compare_models(key(0), candidates, NILE, 50000)
     lost = candidates | {"restless": models.local_level(30000.0, 1.0, 1100.0, 1e5)}
     with pytest.warns(jaxpf.FilterWarning, match="for the model 'restless' the weights collapsed"):
         jaxpf.compare_models(key(0), lost, NILE, 2000)

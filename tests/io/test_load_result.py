@@ -119,7 +119,7 @@ def test_tuples_keep_their_length_and_their_labels():
     assert {kind: len(found[kind]) for kind in lengths} == lengths
     smoothed = found["Smoothed"]
     batch = jax.vmap(lambda shift: smoothed._replace(log_likelihood=shift))(np.arange(2.0))
-    assert repr(batch) == "Smoothed(a batch of runs)"
+    assert "num_particles=int32[2, 3]" in repr(batch)
     with pytest.raises(ValueError, match="needs one run"):
         batch.to_pandas()
     picked = jax.jit(lambda batch: jax.tree.map(lambda leaf: leaf[1], batch))(batch)
