@@ -71,6 +71,7 @@ def test_mistakes_name_the_series():
         jaxpf.kalman_filter(models.linear_gaussian(), PANEL)
 
 
+@pytest.mark.slow
 def test_a_smoothed_panel_has_a_table():
     days = pd.date_range("2024-01-01", periods=7, name="day")
     panel = Panel({"a": pd.Series(SERIES["a"], days[:5]), "b": pd.Series(SERIES["b"][:5], days[2:])})

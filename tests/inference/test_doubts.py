@@ -11,6 +11,7 @@ from scipy import special
 import jaxpf
 from jaxpf import distributions as dist
 from jaxpf import models
+from jaxpf.inference.backward import effective_particles
 from tests.support import SIGMAS, kalman, key, keys
 
 NILE = jaxpf.data.nile()
@@ -75,8 +76,6 @@ def test_backward_sampling_warns_where_it_can_only_follow_the_ancestors():
 
 
 def test_the_effective_number_of_particles_is_that_of_their_weights():
-    from jaxpf.inference.backward import effective_particles
-
     weights = np.arange(1, 13) / 78
     shared = 1 / effective_particles(np.random.default_rng(0).choice(12, (32, 2000), p=weights))
     assert abs(shared.mean() - weights @ weights) < SIGMAS * shared.std() / np.sqrt(2000)
@@ -115,3 +114,16 @@ def test_the_error_of_the_niles_probabilities_is_as_large_as_it_is_said_to_be():
 def test_a_size_that_cannot_fit_is_refused_at_once(function, sizes):
     with pytest.raises(ValueError, match="GiB of memory.*Lower"):
         function(key(0), models.local_level(), np.zeros(10**6 if "lag" in sizes else 10**4), **sizes)
+
+
+def test_a_gap_beyond_max_duration_is_named():
+    def transition(p, x, step):
+        return dist.Substeps.over(x, lambda x, elapsed, dt: dist.Normal(x, dt**0.5), step.dt, 1.0, max_duration=2.0)
+
+    model = jaxpf.Model(lambda p: dist.Normal(), transition, lambda p, x, step: dist.Normal(x))
+    with pytest.warns(jaxpf.FilterWarning) as caught:
+        result = jaxpf.run(key(0), model, np.zeros(4), 256, times=[1, 2, 9, 10])
+        jaxpf.forecast(key(0), model, steps=2, paths=8, future_times=[1, 8])
+    assert len(caught) == 2
+    for text in (*(str(warning.message) for warning in caught), repr(result)):
+        assert "The gap of 7 " in text and "Raise max_duration" in text and "logs" not in text

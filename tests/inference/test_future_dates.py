@@ -87,3 +87,20 @@ def test_each_series_of_a_panel_goes_on_from_its_own_end():
     np.testing.assert_array_equal(ahead["south"].observations, alone.observations)
     assert ahead.to_pandas().shape[0] == 6 and ahead.to_xarray()["observations"].shape == (2, 16, 6)
     assert "'south': Forecast of 3 steps" in repr(ahead)
+
+
+@pytest.mark.parametrize(
+    ("times", "expected"),
+    [
+        ([*range(1, 20), 49], [50, 51, 52]),
+        ([1, 3, 3, 3, 5, 5, 5], [7, 9, 11]),
+        ([*range(0, 700, 7), *range(700, 740)], [740, 741, 742]),
+    ],
+    ids=["a long last gap", "repeated times", "a new spacing"],
+)
+def test_a_stream_goes_on_as_the_whole_series_does(times, expected):
+    state = jaxpf.init(key(1), WALK, 256)
+    for time in times:
+        state, _ = jaxpf.step(state, 0.0, time=time)
+    np.testing.assert_array_equal(ahead_of(np.zeros(len(times)), times=times).times, expected)
+    np.testing.assert_array_equal(jaxpf.forecast(key(0), state, steps=3, paths=16).times, expected)

@@ -148,12 +148,17 @@ def test_sweeps_and_posteriors_come_back_as_xarray(tmp_path):
     assert pd.read_csv(tmp_path / "draws.csv").shape == (6, 4)
 
 
-def test_the_files_of_the_first_release_load():
-    path = DATA / "version_1" / "result.nc"
-    result, stored = jaxpf.load_result(path), xr.load_dataset(path)
+@pytest.mark.parametrize("name", ["version_1/result.nc", "release_0_4/run.nc", "release_0_4/estimate.nc"])
+def test_the_runs_of_earlier_releases_load(name):
+    result = jaxpf.load_result(DATA / name)
     assert type(result) is jaxpf.Result and result.verdict.label == "too little data to say"
-    xr.testing.assert_equal(result.to_xarray(), stored)
-    assert type(jaxpf.load_result(DATA / "version_1" / "sweep.nc")) is xr.Dataset
+    xr.testing.assert_equal(result.to_xarray(), xr.load_dataset(DATA / name))
+
+
+def test_so_do_their_other_files():
+    for name in ("version_1/sweep.nc", "release_0_4/sweep.nc", "release_0_4/cli_fit.nc"):
+        xr.testing.assert_identical(jaxpf.load_result(DATA / name), xr.load_dataset(DATA / name))
+    assert jaxpf.load_result(DATA / "release_0_4/posterior.nc")["posterior"].sizes["draw"] == 70
 
 
 def test_a_dataset_alone_gives_back_its_run(tmp_path):
