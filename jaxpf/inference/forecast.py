@@ -118,7 +118,8 @@ def _worth(spec: FilterSpec, cloud: PackedCloud) -> jax.Array:
     cloud = cloud.masked()
     variance = moments(cloud, cloud.particles)[1]
     in_families = spec.filter.is_built_in and not spec.filter._quasi_random  # only then are siblings neighbours
-    return jnp.minimum(cloud.ess, (diversity if in_families else distinct_values)(cloud, variance))
+    families = (diversity if in_families else distinct_values)(cloud, variance)
+    return jnp.minimum(cloud.ess, families / 2)  # as in Health.mean_error: families are uneven, and count for half
 
 
 def _cloud_doubt(spec: FilterSpec, cloud: PackedCloud) -> str:

@@ -37,6 +37,7 @@ def test_a_forecast_from_a_lost_filter_warns():
     assert "may be wrong" in repr(ahead)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("variances", "steps"), [((0.5, 1e-4), 1), ((1e-10, 0.01), 20)], ids=["weights", "values"])
 def test_so_does_one_from_a_stream_that_has_few_left(variances, steps):
     state = jaxpf.init(key(1), models.local_level(*variances, 0.0, 1.0), 256)
@@ -116,6 +117,7 @@ def test_a_size_that_cannot_fit_is_refused_at_once(function, sizes):
         function(key(0), models.local_level(), np.zeros(10**6 if "lag" in sizes else 10**4), **sizes)
 
 
+@pytest.mark.slow
 def test_a_gap_beyond_max_duration_is_named():
     def transition(p, x, step):
         return dist.Substeps.over(x, lambda x, elapsed, dt: dist.Normal(x, dt**0.5), step.dt, 1.0, max_duration=2.0)
