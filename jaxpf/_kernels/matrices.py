@@ -6,7 +6,7 @@ library. A vector is a column, and a number is a matrix with one entry.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -162,6 +162,7 @@ def factorise(matrix: Matrix, least_pivot: float, rounding: float = 0.0) -> tupl
     its entry of ``matrix`` has no digits left: it becomes ``least_pivot``, with nothing below it.
     """
     size, small, diagonal = len(matrix), is_small(matrix), matrix.diagonal()
+    order, unit = np.arange(size)[None], identity(size, small)
 
     def roots(pivot: jax.Array, place: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The pivot's root, its inverse, and the factor for the entries below it."""
@@ -172,24 +173,42 @@ def factorise(matrix: Matrix, least_pivot: float, rounding: float = 0.0) -> tupl
         inverse = jnp.where(pivot == 0, 0, 1 / root)
         return jnp.where(pivot == 0, 0, root), inverse, jnp.where(lost, 0, inverse)
 
-    def eliminate(held: tuple[Matrix, Matrix], place: jax.Array) -> Any:
-        (left, unsolved), rows = held, jnp.arange(size)
-        root, inverse, below = roots(left[place, place], place)
-        column, row = jnp.where(rows > place, left[place] * below, root * (rows == place)), unsolved[place] * inverse
-        return (left - jnp.outer(column, column), unsolved - jnp.outer(column, row)), (column, row)
+    # Each row is found from those before it, which are only read: updating all that is left takes ten times as long.
+    def add_row(held: tuple[Matrix, Matrix], place: Any) -> tuple[tuple[Matrix, Matrix], tuple[()]]:
+        upper, inverse = held
+        above = upper[:, place][None]
+        left = matrix[place][None] - above @ upper
+        root, scale, below = (as_matrix(each, small) for each in roots(left[0, place], place))
+        row = masked(order > place, left * below) + masked(order == place, root)
+        solved = (unit[place][None] - above @ inverse) * scale
+        return (_with_row(upper, place, row), _with_row(inverse, place, solved)), ()
 
-    if not small:
-        columns, rows = lax.scan(eliminate, on_each_device((matrix, jnp.eye(size)), matrix), jnp.arange(size))[1]
-        return columns.T, rows
-    lower, unsolved, matrix = identity(size, True), identity(size, True), matrix.copy()
-    for place in range(size):
-        lower[place, place], inverse, below = roots(matrix[place, place], place)
-        done, rest = slice(place + 1), slice(place + 1, None)
-        lower[rest, place, None] = column = matrix[rest, place, None] * as_matrix(below, True)
-        unsolved[place, None, done] *= as_matrix(inverse, True)
-        unsolved[rest, done] -= column * unsolved[place, None, done]
-        matrix[rest, rest] -= column * column.T
-    return lower, unsolved
+    (upper, inverse), _ = row_by_row(add_row, (zeros(size, size, small), zeros(size, size, small)), size, matrix)
+    return upper.T, inverse
+
+
+def _with_row(matrix: Matrix, place: Any, row: Matrix) -> Matrix:
+    if is_small(matrix):
+        return np.concatenate([matrix[:place], row, matrix[place + 1 :]])
+    return lax.dynamic_update_index_in_dim(matrix, row, place, 0)
+
+
+class Diagonal(NamedTuple):
+    """A matrix that is 0 off its diagonal, in the place of one that is not small. It takes ``@`` with a column."""
+
+    entries: jax.Array
+
+    @property
+    def T(self) -> "Diagonal":  # noqa: N802
+        """Itself."""
+        return self
+
+    def diagonal(self) -> jax.Array:
+        """Its entries."""
+        return self.entries
+
+    def __matmul__(self, column: jax.Array) -> jax.Array:
+        return self.entries[:, None] * column
 
 
 def log_diagonal(triangle: Matrix) -> jax.Array:

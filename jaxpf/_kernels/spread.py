@@ -106,10 +106,10 @@ def triangular(spread: Spread, floors: Matrix | None = None, diagonal: bool = Fa
             correlations = abs(masked(~np.eye(len(spread.core), dtype=bool), spread.core))
             floor = floor + entrywise(lambda terms: tolerance * terms, abs(row) @ correlations @ abs(row).T)
         weighted = spread.weighted(row)
-        variance = (weighted * row).sum(1, keepdims=True)
+        variance = row @ weighted.T
         free = entrywise(lambda variance, floor: jnp.logical_not(variance <= floor), variance, floor)  # NaN spreads
         divisor = entrywise(lambda free, variance: jnp.where(free, variance, jnp.inf), free, variance)
-        shares = (masked(order > place, rows) * weighted).sum(1, keepdims=True) / divisor
+        shares = masked(order > place, rows @ weighted.T) / divisor
         taken = shares * row
         return (rows - taken, subtracted + abs(taken)), (shares.T, row, variance, free, floor)
 

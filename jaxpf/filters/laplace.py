@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxpf._kernels import matrices
 from jaxpf._kernels.covariance import factorise
 from jaxpf._kernels.dispatch import computed_once
 from jaxpf._kernels.lockstep import largest_in_batch, loop_while, on_each_device
-from jaxpf._kernels.matrices import Matrix, as_matrix, as_vector, log_diagonal, squared_length
+from jaxpf._kernels.matrices import Diagonal, Matrix, as_matrix, as_vector, log_diagonal, squared_length
 from jaxpf._kernels.noise import Noise, any_noise
 from jaxpf._kernels.particles import select
 from jaxpf._kernels.vectors import apart, elementwise, matvec, together, total
@@ -45,6 +46,7 @@ _MOST_STEPS = 16
 _LONGEST_STEP = 2.0  # in standard deviations of the transition
 _NEAR = 0.3  # in those of the proposal: so short a step is taken on trust, and is the last
 _ROUNDING = 8.0  # of a pivot, in last digits of the curvature that it is taken from
+_COUPLING = 1e-3  # of a curvature: a cross term this small changes the proposal's variance by about as little
 _LINEAR_GAUSSIAN = (Degree.LINEAR, Degree.CONSTANT), (Degree.CONSTANT, Degree.CONSTANT)  # a mean and a spread
 
 Target = Callable[[jax.Array], jax.Array]
@@ -194,7 +196,7 @@ def _guided_draw(now: Now, law: Any, noise: Noise) -> tuple[Any, jax.Array]:
         if now.hooks.by_density:
             z, log_factor = lax.stop_gradient((z, log_factor))
     else:  # the search jumps, so a gradient has to take the proposal as given
-        z, log_factor = lax.stop_gradient(_defended(target, spread, noise.fork(1).uniform(())))
+        z, log_factor = lax.stop_gradient(_searched(target, spread, noise.fork(1).uniform(())))
     state, term = draw_given(law, sizes, z, others, now.hooks.draw, now.hooks.draw)
     return as_state(now.shapes, state), log_factor + term
 
@@ -236,6 +238,21 @@ def _expanded(target: Target, z: jax.Array) -> _Expansion:
     return _Expansion(value, as_matrix(whitened, small), root, inverse, total(lost) == 0)
 
 
+def _expanded_apart(target: Target, z: jax.Array) -> _Expansion:
+    """For a target that is a sum of one term for each number. One derivative along (1, 1, ...) gives all curvatures."""
+    (value, slope), (_, curvatures) = jax.jvp(jax.value_and_grad(target), (z,), (jnp.ones_like(z),))
+    roots = jnp.sqrt(jnp.maximum(-curvatures, 1))
+    return _Expansion(value, as_matrix(slope / roots, False), Diagonal(roots), Diagonal(1 / roots), jnp.array(True))
+
+
+def _is_coupled(target: Target, size: int) -> jax.Array:
+    """Whether the curvature at 0 has cross terms: without any, it scales each coordinate of every direction alike."""
+    _, bend = jax.linearize(jax.grad(target), jnp.zeros(size))
+    direction = jnp.asarray(np.random.default_rng(0).uniform(-1, 1, size), float)
+    alone = bend(jnp.ones(size))
+    return (jnp.abs(bend(direction) - alone * direction) > _COUPLING * jnp.maximum(jnp.abs(alone), 1)).any()
+
+
 def _optimal(target: Target, spread: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A quadratic target is its own approximation, and needs neither a search nor a defence."""
     _, slope, root, inverse, _ = _expanded(target, jnp.zeros(spread.shape, spread.dtype))
@@ -254,14 +271,14 @@ class _Search(NamedTuple):
     turns: jax.Array
 
 
-def _search(target: Target, size: int) -> tuple[Matrix, Matrix, Matrix]:
+def _search(target: Target, size: int, coupled: bool) -> tuple[Matrix, Matrix, Matrix]:
     """The mode and the two roots there, by Newton's method from 0. A step that does not climb is cut to a third."""
-    small = matrices.fits(size)
+    small, expand = matrices.fits(size), _expanded if coupled else _expanded_apart
 
     def newton(held: Any, _: jax.Array) -> Any:
         best: _Search = together(held)
         tried = elementwise(jnp.add, best.z, best.step)
-        value, whitened, root, inverse, _ = _expanded(target, tried)
+        value, whitened, root, inverse, _ = expand(target, tried)
         step = as_vector(inverse.T @ whitened)
         length = jnp.sqrt(squared_length(step))
         step = elementwise(jnp.multiply, step, jnp.minimum(1, _LONGEST_STEP / length))
@@ -275,7 +292,8 @@ def _search(target: Target, size: int) -> tuple[Matrix, Matrix, Matrix]:
     def unfinished(held: Any) -> jax.Array:
         return largest_in_batch(~held.done & (held.turns < _MOST_STEPS))
 
-    zeros, unit = jnp.zeros(size), matrices.as_tree(matrices.identity(size, small))
+    zeros = jnp.zeros(size)
+    unit = matrices.as_tree(matrices.identity(size, small)) if coupled else Diagonal(jnp.ones(size))
     first = _Search(jnp.array(-jnp.inf, zeros.dtype), zeros, zeros, [unit, unit], jnp.array(False), jnp.int32(0))
     start = on_each_device(apart(first, 0), target(zeros))
     end = together(loop_while(unfinished, unfinished, newton, start, _MOST_STEPS))
@@ -283,9 +301,20 @@ def _search(target: Target, size: int) -> tuple[Matrix, Matrix, Matrix]:
     return as_matrix(mode, small), *map(matrices.from_tree, end.roots)
 
 
-def _defended(target: Target, spread: jax.Array, coin: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _searched(target: Target, spread: jax.Array, coin: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """As ``_defended``. Where each of n numbers has a sensor to itself, a Newton step costs n operations and not n³.
+
+    Either search gives a valid proposal for any target, and for such a one they give the same.
+    """
+    whole, by_number = (functools.partial(_defended, target, spread, coin, coupled) for coupled in (True, False))
+    if matrices.fits(spread.size):
+        return whole()
+    return lax.cond(largest_in_batch(_is_coupled(target, spread.size)), whole, by_number)
+
+
+def _defended(target: Target, spread: jax.Array, coin: jax.Array, coupled: bool) -> tuple[jax.Array, jax.Array]:
     """A draw from a mixture of the approximation and the prior, which still reaches modes that the search missed."""
-    mode, root, inverse = _search(target, spread.size)
+    mode, root, inverse = _search(target, spread.size, coupled)
     small = matrices.is_small(mode)
     z = elementwise(jnp.where, coin < _DEFENCE, spread, as_vector(mode + inverse.T @ as_matrix(spread, small)))
     whitened = as_vector(root.T @ (as_matrix(z, small) - mode))
