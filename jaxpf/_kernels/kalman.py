@@ -42,10 +42,12 @@ def start(mean: Matrix, spread: Spread) -> Gaussian:
 def predict(law: Gaussian, offset: Matrix, slope: Matrix, noise: Spread) -> Gaussian:
     """The law of ``offset + slope @ x`` plus noise, where x has the given law."""
     spread = triangular(beside(law.spread._replace(mix=slope @ law.spread.mix), noise)).spread
-    # A coordinate that mostly stays as it is gets its change, which has more digits than its new value has.
+    # The change of a coordinate that mostly stays as it is has more digits than its new value has.
     stays = entrywise(lambda gain: jnp.where(gain > 0.5, 1.0, 0.0), slope.diagonal()[:, None])
     change = offset + (slope - matrices.identity(len(slope), is_small(slope)) * stays) @ law.mean
-    return Gaussian(stays * law.mean, slope @ law.remainder, spread).moved(change, spread)
+    mean = offset + slope @ law.mean
+    lost = (change - (mean - stays * law.mean)) + slope @ law.remainder
+    return Gaussian(mean, entrywise(lax.stop_gradient, lost), spread)
 
 
 class _Conditioned(NamedTuple):
