@@ -246,9 +246,12 @@ def _expanded_apart(target: Target, z: jax.Array) -> _Expansion:
 
 
 def _is_coupled(target: Target, size: int) -> jax.Array:
-    """Whether the curvature at 0 has cross terms: without any, it scales each coordinate of every direction alike."""
-    _, bend = jax.linearize(jax.grad(target), jnp.zeros(size))
-    direction = jnp.asarray(np.random.default_rng(0).uniform(-1, 1, size), float)
+    """Whether the curvature has cross terms: without any, it scales each coordinate alike in every direction.
+
+    The point is an arbitrary one, since at 0 they may cancel by symmetry.
+    """
+    point, direction = jnp.asarray(np.random.default_rng(0).uniform(-1, 1, (2, size)), float)
+    _, bend = jax.linearize(jax.grad(target), point)
     alone = bend(jnp.ones(size))
     return (jnp.abs(bend(direction) - alone * direction) > _COUPLING * jnp.maximum(jnp.abs(alone), 1)).any()
 

@@ -24,6 +24,7 @@ from jaxpf.distributions.base import plain_draw
 from jaxpf.distributions.elementary import reals
 from jaxpf.distributions.gaussian import draw_given, gaussian_sizes
 from jaxpf.inference.arguments import checked_model
+from jaxpf.inference.precision import remark_on_prior
 from jaxpf.inference.series import prepare
 from jaxpf.model import Model
 from jaxpf.results.kalman import KalmanResult
@@ -156,4 +157,6 @@ def kalman_filter(
     """
     model = checked_model(model)
     data = prepare(model, observations, times, inputs, start_time)
-    return _solve(identified(model, data), data)._with(labels=labels_of(observations))
+    found = _solve(identified(model, data), data)
+    remark_on_prior(data, found.variance)
+    return found._with(labels=labels_of(observations))

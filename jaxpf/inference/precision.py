@@ -10,6 +10,7 @@ it changes the log-likelihood by b times the drift's score, whose deviation is â
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -30,6 +31,8 @@ _USUAL_TOLERANCE = 0.2  # of the log-likelihood: the default of ``estimate``
 _SHARE = 0.25  # of the tolerance: an error of that size adds 3% to the whole
 _ROWS = 4  # the steps at which the model is asked, spread evenly over the series
 _PROBES = 16  # at each of those: errors that vary as rounding's do then look alike about once in 100,000 times
+_SIGHTINGS = 4  # steps for each coordinate: one settles it, and the rest allow for gaps
+_VAGUE = 1000  # times the data's spread: such a prior changes a posterior's variance by a millionth
 _MARGIN = 4  # changes in the data hold trends and seasons too, so the noise may be this much smaller
 
 
@@ -54,19 +57,49 @@ def remark_on_precision(
     if checks.is_traced((model, data)):
         return
     steps, allowed = steps or len(data.observations), _SHARE * (tolerance or _USUAL_TOLERANCE)
-    moments = None if mean is None or variance is None else jax.tree.map(_some_rows, (mean, variance))
+    moments = None if mean is None or variance is None else _some_rows((mean, variance))
+    remark_on_prior(data, variance)
     if not _gives_cause(np.asarray(data.observations), moments, allowed / (steps / 12) ** 0.5):
         return
     with contexts.marks_allowed():
-        effect = _effect(model, jax.tree.map(_some_rows, data), _places(steps), moments, float(steps), allowed)
+        effect = _effect(model, _some_rows(data), _places(steps), moments, float(steps), allowed)
     if not checks.is_traced(effect) and effect > allowed:
         precision = data.observations.dtype
-        wider = ', or turn on float64 with jax.config.update("jax_enable_x64", True)' * (precision.itemsize < 8)
         notices.warn(
             f"The model's noise is smaller than {precision} can hold accurately beside values this large. Over "
             f"{steps:,} steps, rounding may change the log-likelihood by roughly {float(effect):.2f}, however many "
-            f"particles there are. Subtract a constant from the state and the observations{wider}."
+            f"particles there are. Subtract a constant from the state and the observations{_or_float64(precision)}."
         )
+
+
+def remark_on_prior(data: Data, variance: Any) -> None:
+    """Warn if the first state is too vague even for factored covariances. ``variance`` is a filter's, or None.
+
+    While several coordinates are still vague, the rounding of their deviations can reach those of the others. That
+    matters if it is larger than the deviations that they end up with, once each has been seen a few times.
+    """
+    leaves = jax.tree.leaves(variance)
+    size = sum(math.prod(leaf.shape[1:]) for leaf in leaves)
+    if size < 2 or checks.is_traced((data, variance)):
+        return
+    rows = 0, min(_SIGHTINGS * size, len(leaves[0]) - 1)
+    first, later = (np.concatenate([np.asarray(leaf)[row].ravel() for leaf in leaves]) for row in rows)
+    vague = (later > 0) & (np.finfo(first.dtype).eps ** 2 * first > later)
+    if 2 * vague.sum() <= size:
+        return
+    seen = np.asarray(data.observations)
+    seen = seen[~np.isnan(seen)]
+    # A cloud that collapses loses its variance too, from a prior that is not vague at all.
+    if seen.size and first[vague].min() > _VAGUE**2 * seen.var(dtype=float):
+        notices.warn(
+            f"The first state's deviation, about {first[vague].max() ** 0.5:.0e}, is too large for {first.dtype} "
+            f"beside the model's noise, so the results may be inaccurate. {_VAGUE:,} times the data's spread is vague "
+            f"enough. Narrow it{_or_float64(first.dtype)}."
+        )
+
+
+def _or_float64(precision: Any) -> str:
+    return ', or turn on float64 with jax.config.update("jax_enable_x64", True)' if precision.itemsize < 8 else ""
 
 
 @functools.lru_cache
@@ -75,8 +108,8 @@ def _places(count: int) -> np.ndarray:
     return (np.arange(1, _ROWS + 1) * count - 1) // _ROWS
 
 
-def _some_rows(rows: Any) -> np.ndarray:
-    return np.asarray(rows)[_places(len(rows))]
+def _some_rows(tree: Any) -> Any:
+    return jax.tree.map(lambda rows: np.asarray(rows)[_places(len(rows))], tree)
 
 
 def _gives_cause(observations: np.ndarray, moments: Any, share: float) -> bool:

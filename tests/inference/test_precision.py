@@ -94,6 +94,7 @@ CALLS = {
     "log_likelihood": lambda: jaxpf.log_likelihood(key(0), FAR, YS, 64),
     "simulate": lambda: jaxpf.simulate(key(0), FAR, 100),
     "smooth": lambda: jaxpf.smooth(key(0), FAR, YS, 64, lag=2),
+    "stream": stream,
 }
 
 

@@ -1,6 +1,7 @@
 """Both users of the Kalman core, in float32, under the vague priors of structural time series models."""
 
 import itertools
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -79,7 +80,8 @@ BOTH = pytest.mark.parametrize("solve", [marginalised, jaxpf.kalman_filter])
 
 def assert_exact(solve, system, deviation, missing=0.0):
     ys = simulated(**system, missing=missing)
-    found = solve(structural(system, deviation), ys)
+    with warnings.catch_warnings(action="error", category=jaxpf.FilterWarning):
+        found = solve(structural(system, deviation), ys)
     log_likelihood, mean, variance = by_regression(ys, deviation, **system)
     assert found.log_likelihood == pytest.approx(log_likelihood, abs=5e-3)
     np.testing.assert_allclose(found.mean[-1], mean, atol=1e-3)
@@ -103,6 +105,14 @@ def test_a_trend_with_gaps_and_without_some_noise(solve, change):
 @pytest.mark.parametrize(("deviation", "missing"), [(1e3, 0), (1e4, 0.2), (1e5, 0)])
 def test_a_trend_with_monthly_dummies(solve, deviation, missing):
     assert_exact(solve, MONTHLY, deviation, missing)
+
+
+@pytest.mark.slow
+@BOTH
+@pytest.mark.parametrize("deviation", [1e6, 1e9])
+def test_a_prior_that_is_too_wide_for_many_coordinates_is_pointed_out(solve, deviation):
+    with pytest.warns(jaxpf.FilterWarning, match="deviation, about .* is too large for float32"):
+        solve(structural(MONTHLY, deviation), simulated(**MONTHLY, missing=0.2))
 
 
 @pytest.mark.slow
@@ -132,7 +142,7 @@ def test_what_is_known_exactly_is_no_news_again(solve, a, h):
 
 
 @BOTH
-@pytest.mark.filterwarnings("ignore:.*float32")
+@pytest.mark.filterwarnings("ignore:The model's noise")
 def test_changes_below_a_large_means_last_digit_add_up(solve):
     ys = (simulated(**LINEAR_TREND) + np.float64(5.4e5)).astype("f")  # in steps of 0.06
     found = solve(structural(LINEAR_TREND, 1e3, level=5.4e5), ys)
