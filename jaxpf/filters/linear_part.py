@@ -27,6 +27,10 @@ from jaxpf.model import leaf_names
 LawOf = Callable[[Any], Any]
 """From a state to a law."""
 _ONLY_LINEARLY = Degree.LINEAR, Degree.CONSTANT  # of the linear part, and of the rest
+_DRAW_IS_GIVEN = (
+    "This model jumps, so its gradient has to take each draw as given, and the marginalised part moves one that is not "
+    "Gaussian. Add that noise to it in a dist.Transformed, or leave marginalise out."
+)
 
 
 class Belief(NamedTuple):
@@ -120,16 +124,18 @@ class LinearPart:
             state, term = draw_given(law, carried, vector[known:], noise, plain_draw, draw_part)
             return as_state(self._shapes, state), term
 
-        def moves(carried: dict[int, int]) -> tuple[Degree, Degree]:
+        def moves(carried: dict[int, int], draw_part: DrawPart = plain_draw) -> tuple[Degree, Degree]:
             """How the linear part and the rest depend on this noise and on the old linear part."""
             size = known + sum(carried.values())
-            found = degrees(lambda vector: advance(vector, carried, plain_draw, any_noise())[0], size)
+            found = degrees(lambda vector: advance(vector, carried, draw_part, any_noise())[0], size)
             return highest(self._pick(found)), highest(self._pick(found, linear=False))
 
         # Gaussian noise that enters the linear part alone, and linearly, is never drawn.
         sizes = gaussian_sizes(law_of(old))
         carried = {part: size for part, size in sizes.items() if moves({part: size}) == _ONLY_LINEARLY}
-        linear, rest = moves(carried)
+        linear, rest = moves(carried, draw_part)
+        if linear == Degree.OTHER and moves(carried) == _ONLY_LINEARLY:
+            raise ValueError(_DRAW_IS_GIVEN)
         if rest != Degree.CONSTANT:
             raise self._refusal("the transition of the rest depends on it")
         if linear == Degree.OTHER:

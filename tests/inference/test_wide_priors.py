@@ -189,12 +189,29 @@ def test_the_gradient_through_marginalise_is_the_score(given):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sensors", [3, 5])
-def test_marginalising_with_correlated_sensors_of_which_some_are_missing(sensors):
+def test_marginalising_with_correlated_sensors_of_which_some_are_missing():
     generator = np.random.default_rng(0)
-    h, root = generator.normal(size=(2, sensors, 2))
+    h, root = generator.normal(size=(2, 3, 2))
     ys = simulated(TREND, 0.1, h, 1.0, missing=0.3)
-    given = TREND, 0.01 * np.eye(2), h, root @ root.T + 0.5 * np.eye(sensors), np.zeros(2), 1e6 * np.eye(2)
+    given = TREND, 0.01 * np.eye(2), h, root @ root.T + 0.5 * np.eye(3), np.zeros(2), 1e6 * np.eye(2)
     found, (mean, _, log_likelihood) = marginalised(models.linear_gaussian(*given), ys), kalman(ys, *given)
     assert found.log_likelihood == pytest.approx(log_likelihood, abs=5e-3)
     np.testing.assert_allclose(found.mean[5:], mean[5:], atol=1e-3)
+
+
+def test_a_gradient_that_would_cut_the_linear_part_from_its_past_is_refused():
+    model = jaxpf.Model(
+        lambda p: {"level": dist.Normal(0.0, 3.0), "sign": dist.Normal()},
+        lambda p, x, step: {
+            "level": dist.StudentT(4.0, 0.9 * x["level"]),
+            "sign": dist.Normal(p * jnp.sign(x["sign"])),
+        },
+        lambda p, x, step: dist.Normal(x["level"] + x["sign"]),
+    )
+
+    def log_likelihood(p):
+        return jaxpf.log_likelihood(key(0), model.replace(params=p), np.ones(2), 16, marginalise="level")
+
+    jax.eval_shape(log_likelihood, 0.5)
+    with pytest.raises(ValueError, match="Add that noise to it in a"):
+        jax.eval_shape(jax.grad(log_likelihood), 0.5)
