@@ -4,7 +4,7 @@ import functools
 import json
 import pathlib
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,20 +13,12 @@ from scipy import stats
 import jaxpf
 from benchmarks.peers import dacca
 from benchmarks.peers.libraries.jaxpf import cholera
-from benchmarks.trust import published
-from benchmarks.trust.exact import Exact, forward, kalman, on_grid
+from benchmarks.trust import published, seasons
+from benchmarks.trust.exact import Case, Exact, forward, kalman, on_grid
 from jaxpf import distributions as dist
 from jaxpf import models
 
 RESULTS = pathlib.Path(__file__).with_name("results.json")
-
-
-class Case(NamedTuple):
-    model: Any
-    exact: Callable[[np.ndarray], Exact]
-    steps: int = 200
-    load: Callable[[], tuple[jaxpf.Model, Any]] | None = None
-    """Gives the model in place of ``model``, and real data or None. That may install a package."""
 
 
 def scalar(a: float, q: float, r: float, first: float, steps: int = 200) -> Case:
@@ -194,12 +186,41 @@ HELD_OUT = {
 }
 """These had no part in that."""
 CASES = TUNING | HELD_OUT
+SEASONAL = {
+    "quarterly": seasons.dummies(4, [0.5], season=0.1, sensor=1, first=10),
+    "quarterly, known start": seasons.dummies(4, [0.5], season=0.1, sensor=1, first=1),
+    "monthly": seasons.dummies(12, [0.5, 0.01], season=0.1, sensor=1, first=3),
+    "monthly, known start": seasons.dummies(12, [0.2, 0.01], season=0.1, sensor=1, first=0.2),
+    "monthly, sharp sensor": seasons.dummies(12, [0.05, 0.005], season=0.05, sensor=0.1, first=10),
+    "two harmonics": seasons.harmonics(7, 2, level=0.3, season=0.05, sensor=1, first=2),
+}
+"""States of 4, 13 and 5 coordinates, part of which is forgotten slowly. They are filtered by single runs only."""
+UNSEEN = (*HELD_OUT, "two harmonics")
+"""The cases that had no part in choosing any constant."""
+UNDER_FIXED = (
+    *SEASONAL,
+    *("smooth trend", "constant in the state", "drifting constant", "slow level", "wide prior", "autoregression"),
+    *("sharp sensor", "tracker", "growth", "rare regime"),
+)
+"""Those that a fixed count filters too."""
+
+
+def _season(ys: np.ndarray, period: int) -> np.ndarray:
+    return 2 * np.sin(2 * np.pi * np.arange(len(ys)) / period + 0.6)
+
+
 WRONG = {
     "an outlier in each 100": (scalar(0.9, 0.5, 1, 1, 300), lambda ys: ys + 15 * (np.arange(len(ys)) % 100 == 50)),
     "one outlier": (scalar(0.9, 0.5, 1, 1, 300), lambda ys: ys + 15 * (np.arange(len(ys)) == 150)),
     "noise 10 times too low": (scalar(0.9, 0.005, 0.01, 0.01, 300), lambda ys: 10 * ys),
     "noise 2 times too high": (scalar(0.9, 0.5, 1, 1, 300), lambda ys: ys / 2),
     "a drift that it lacks": (scalar(1, 1e-3, 1, 1, 300), lambda ys: ys + np.arange(len(ys)) / 20),
+    # The season and unit noise have the variance of 3 that the model expects, as if it had been fitted.
+    "a season that it lacks": (scalar(1, 0.1, 3, 3, 300), lambda ys: ys / 3**0.5 + _season(ys, 4)),
+    "a season of another length": (
+        SEASONAL["quarterly, known start"]._replace(steps=300),
+        lambda ys: ys + _season(ys, 5),
+    ),
 }
 """Models, and what is done to their series to make them wrong."""
 DEAR = ("20 coordinates", "Dacca", "simulated Dacca")

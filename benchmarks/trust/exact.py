@@ -17,6 +17,16 @@ class Exact(NamedTuple):
     """The standard error of a likelihood that is itself an estimate."""
 
 
+class Case(NamedTuple):
+    """A model, with its exact filter."""
+
+    model: Any
+    exact: Callable[[np.ndarray], Exact]
+    steps: int = 200
+    load: Callable[[], tuple[Any, Any]] | None = None
+    """Gives the model in place of ``model``, and real data or None. That may install a package."""
+
+
 def kalman(ys: np.ndarray, a: Any, q: Any, h: Any, r: Any, first: Any) -> Exact:
     """For x' = a x + N(0, q) and y = h x + N(0, r), from N(0, first)."""
     a, q, h, r, covariance = (np.atleast_2d(np.asarray(matrix, float)) for matrix in (a, q, h, r, first))

@@ -7,14 +7,15 @@ import jax
 import numpy as np
 
 import jaxpf
-from benchmarks.trust.cases import CASES, EASY, WRONG, Case
-from benchmarks.trust.exact import Exact
+from benchmarks.trust.cases import CASES, EASY, SEASONAL, WRONG
+from benchmarks.trust.exact import Case, Exact
 from benchmarks.trust.published import REFERENCES
 from jaxpf import control
 from jaxpf.assessment.health import by_coordinate
 
 SEED = 7
-"""Constants were chosen on other series."""
+"""Constants were chosen mostly on other series."""
+FIXED = control.Fixed(1000)
 
 
 def _series(case: Case, count: int) -> Iterator[tuple[jax.Array, jaxpf.Model, np.ndarray]]:
@@ -48,7 +49,7 @@ def is_right(run: dict[str, Any]) -> bool:
 
 def under_auto(name: str, count: int) -> list[dict[str, Any]]:
     """A run that is not both right and called so is done again with ``maximum`` particles throughout."""
-    case, runs = CASES[name], []
+    case, runs = (CASES | SEASONAL)[name], []
     for key, model, ys in _series(case, count):
         exact, result = case.exact(ys), _auto(key, model, ys)
         run: dict[str, Any] = _errors(result, exact) | {"label": result.verdict.label}
@@ -58,9 +59,22 @@ def under_auto(name: str, count: int) -> list[dict[str, Any]]:
     return runs
 
 
+def under_fixed(name: str, count: int) -> list[dict[str, Any]]:
+    case, runs = (CASES | SEASONAL)[name], []
+    for key, model, ys in _series(case, count):
+        result = jaxpf.run(key, model, ys, FIXED)
+        runs.append({"right": is_right(_errors(result, case.exact(ys))), "label": result.verdict.label})
+    return runs
+
+
 def on_wrong_model(name: str, count: int) -> list[str]:
     case, spoil = WRONG[name]
     return [_auto(key, model, spoil(ys)).verdict.label for key, model, ys in _series(case, count)]
+
+
+def on_wrong_model_under_fixed(name: str, count: int) -> list[str]:
+    case, spoil = WRONG[name]
+    return [jaxpf.run(key, model, spoil(ys), FIXED).verdict.label for key, model, ys in _series(case, count)]
 
 
 def _fixed_count_variance(key: jax.Array, case: Case, ys: np.ndarray, exact: Exact) -> float:

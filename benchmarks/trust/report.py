@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from benchmarks.controllers.report import table
-from benchmarks.trust.cases import CASES, HELD_OUT
+from benchmarks.trust.cases import CASES, SEASONAL, UNSEEN
 from benchmarks.trust.experiments import is_right
 
 _BLAME = "the model does not fit"
 
 
 def _name(name: str) -> str:
-    return f"{name}{' †' * (name in HELD_OUT)} ({CASES[name].steps:,})"
+    return f"{name}{' †' * (name in UNSEEN)} ({(CASES | SEASONAL)[name].steps:,})"
 
 
 def _of(flags: list[Any]) -> str:
@@ -32,20 +32,44 @@ def _estimate_row(name: str, runs: list[dict[str, Any]]) -> list[str]:
     ]
 
 
+def _misleading(runs: list[dict[str, Any]], right: list[bool]) -> list[str]:
+    """How often the model was blamed, and how often a wrong answer was called calibrated."""
+    return [
+        _of([run["label"] == _BLAME for run in runs]),
+        _of([run["label"] == "calibrated" and not good for run, good in zip(runs, right, strict=True)]),
+    ]
+
+
 def _auto_row(name: str, runs: list[dict[str, Any]]) -> list[str]:
+    miss = np.median([run["miss"] for run in runs])
     return [
         name,
-        _of([run["label"] == _BLAME or (run["label"] == "calibrated" and not is_right(run)) for run in runs]),
+        *_misleading(runs, [is_right(run) for run in runs]),
         _of([run["label"] == "calibrated" and is_right(run) for run in runs if run["enough"]]),
-        f"{np.median([run['miss'] for run in runs]):+.1f}",
+        f"{miss:+.1f}" if abs(miss) < 1e3 else f"{miss:+.0e}",
         f"{np.median([run['cost'] for run in runs]):,.0f}",
     ]
 
 
+def _fixed_row(name: str, runs: list[dict[str, Any]]) -> list[str]:
+    earned = _of([run["label"] == "calibrated" for run in runs if run["right"]])
+    return [name, *_misleading(runs, [run["right"] for run in runs]), earned]
+
+
+def _wrong_row(name: str, results: dict[str, Any]) -> list[str]:
+    auto, fixed = results["wrong"][name], results["wrong_fixed"][name]
+    named = (_of([label == _BLAME for label in labels]) for labels in (auto, fixed))
+    return [name, *named, _of([label == "calibrated" for label in auto + fixed])]
+
+
+def _by_case(part: dict[str, list[Any]]) -> dict[str, list[Any]]:
+    return {_name(name): runs for name, runs in part.items()} | {"all": [run for runs in part.values() for run in runs]}
+
+
 def tables(results: dict[str, Any]) -> dict[str, str]:
     """Markdown for each marked place in the docs."""
-    estimates, autos = ({_name(name): runs for name, runs in results[part].items()} for part in ("estimate", "auto"))
-    estimates["all"] = [run for runs in estimates.values() for run in runs]
+    estimates, autos, fixed = (_by_case(results[part]) for part in ("estimate", "auto", "fixed"))
+    misleading = ["Case (steps)", "Blamed", "Calibrated, but not right"]
     cost, over = "Particle-steps a step", "Over a fixed count's"
     return {
         "estimate": table(
@@ -61,14 +85,14 @@ def tables(results: dict[str, Any]) -> dict[str, str]:
             ),
         ),
         "auto": table(
-            ["Case (steps)", "Misleading", "Right and calibrated, where `maximum` is enough", "Median miss", cost],
+            [*misleading, "Right and calibrated, where `maximum` is enough", "Median miss", cost],
             *(_auto_row(*entry) for entry in autos.items()),
         ),
+        "fixed": table(
+            [*misleading, "Calibrated, of those that are right"], *(_fixed_row(*entry) for entry in fixed.items())
+        ),
         "wrong": table(
-            ["Fault", "The model is named", "Called calibrated"],
-            *(
-                [name, *(_of([label == wanted for label in labels]) for wanted in (_BLAME, "calibrated"))]
-                for name, labels in results["wrong"].items()
-            ),
+            ["Fault", "Named under `Auto()`", "Named under `Fixed(1000)`", "Called calibrated"],
+            *(_wrong_row(name, results) for name in results["wrong"]),
         ),
     }

@@ -159,7 +159,7 @@ def health_of(ess: Any, counts: Any, diversity: Any, inheritance: Any, variance:
 
 def _few_values(health: Health) -> list[int]:
     """The rows from which a coordinate keeps few values for long, though the count and the weights allow more."""
-    few = health.diversity < np.minimum(SOUND_WORTH, UNEVEN_WEIGHTS * health.ess)
+    few = (health.diversity < np.minimum(SOUND_WORTH, UNEVEN_WEIGHTS * health.ess)) & (health.counts > SOUND_WORTH)
     return (np.flatnonzero(recent(few, FROZEN_STEPS).all(axis=1)) - FROZEN_STEPS + 1).tolist()
 
 

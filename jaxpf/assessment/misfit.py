@@ -126,11 +126,13 @@ def worst_fault(series: np.ndarray, draws: int | None, slack: float = 0.0) -> Fi
     return Finding(worst.fault, float(min(p_value, 1.0)), min(lags))
 
 
-def predicting_worth(health: Health, extreme: np.ndarray, far: np.ndarray) -> np.ndarray:
+def predicting_worth(health: Health, extreme: np.ndarray, far: np.ndarray, columns: int) -> np.ndarray:
     """For each step, how many independent draws the cloud that predicted it was worth, at a cautious guess.
 
     It rests on earlier steps, so that the PITs which are chosen by it stay uniform. After a far observation the filter
-    may have lost the track, and it forgets nothing while observations stay ``extreme``.
+    may have lost the track, and it forgets nothing while observations stay ``extreme``. Observations of so many
+    ``columns`` take some steps to reach every coordinate. Until then each may meet a part of the initial law that the
+    cloud has lost, with no sign of that in the steps before.
     """
     worth, forgetting = health.worth, health.forgetting * ~extreme
     if health.imbalance is None and health.coordinates > 1:
@@ -142,6 +144,7 @@ def predicting_worth(health: Health, extreme: np.ndarray, far: np.ndarray) -> np
     worth = remembered(np.where(far, lost, np.maximum(worth, lost)), forgetting)
     if health.frozen_at is not None:
         worth[health.frozen_at :] = lost
+    worth[: math.ceil(health.coordinates / columns) - 1] = lost
     return np.append(health.counts[0], worth[:-1])
 
 

@@ -19,7 +19,7 @@ SOUND_WORTH = 20
 FROZEN_STEPS = 20
 """A coordinate with few values for this long is frozen. Measured."""
 UNEVEN_WEIGHTS = 0.1
-"""An effective sample size as a share of the count. Below it, nine neighbours in ten are siblings after resampling."""
+"""An effective sample size as a share of the count. Below it, most neighbours are siblings after resampling."""
 RENEWAL_STEPS = 5
 """The renewal of a cloud is the least of this many steps'. Measured: it reads too high just after uneven weights."""
 MAX_CARRY_OVER = 3.0
@@ -56,4 +56,4 @@ LOST_WORTH = 0.1
 LOST_TRACK_RATE = 0.02
 """The chance that a cloud of W families makes an ordinary observation look far, times W. Measured: 0.01 to 0.03."""
 ENOUGH_TO_SEARCH = 4096
-"""With this many particles an event that all miss is rarer than 1 in 10,000 steps, and an outlier is as likely."""
+"""This many particles all miss an event less than once in 10,000 steps, so an outlier is as likely a cause."""

@@ -132,7 +132,7 @@ def _on_the_model(run: Run, health: Health, series: np.ndarray, overall: Finding
         worth = np.append(health.counts[0], health.ess[:-1])
     else:
         extreme = ((series == 0) | (series == run.draws)).any(axis=1) if run.pit is None else tails < EXTREME
-        worth = predicting_worth(health, extreme, far)
+        worth = predicting_worth(health, extreme, far, series.shape[1])
     sound = observed & (worth >= SOUND_WORTH)
     # A retry would have given any step the particles that the far ones got.
     tried = health.counts[far & sound]
@@ -150,7 +150,8 @@ def _on_the_model(run: Run, health: Health, series: np.ndarray, overall: Finding
                 f"{_in_words(run, overall)}, also where particles were ample. Fit the parameters, or look for what the "
                 f"model lacks. {_RARE_EVENT}"
             )
-        return _TOO_FEW, f"{_in_words(run, overall)}, but Monte Carlo error could cause that as well as the model."
+        if run.advice != "":
+            return _TOO_FEW, f"{_in_words(run, overall)}, but Monte Carlo error could cause that as well as the model."
     if overall.p_value < LEVEL:
         return _UNKNOWN, f"{_in_words(run, overall)}, which may be chance."
     if (beyond_luck := far & (tails < LEVEL / 2 / max(size, 1))).any():

@@ -10,14 +10,23 @@ from jaxpf.assessment.thresholds import FAR
 from jaxpf.control.base import Controller, Evidence, Order
 from jaxpf.control.surprise import SURPRISE, tail_probability
 
-_BASE = 1024  # the least count at accuracy 1
+# These were chosen by their cost and error on the models of benchmarks.controllers and benchmarks.trust.
+_BASE = 1024  # the least count at accuracy 1: a step then adds about 0.001 to the log-likelihood's variance
 _PER_INHERITANCE = 2.0  # how much of a cloud's error returns in later steps, for each unit of inheritance
-_LEAST_ESS, _LEAST_DIVERSITY = 1 / 32, 1 / 4  # as shares of the base count
-_SPREAD_POWER, _SPREAD_RANGE = 0.5, 8.0
-_MEMORY = 50  # steps
-_GROWTH, _FIRST_BACK, _FURTHER_BACK = 4, 4, 2
-_MOST_ATTEMPTS, _ESS_PER_SAVING = 12, 2.0  # for repeats
-_SAVINGS, _INCOME, _MOST_SAVINGS = 150.0, 0.5, 800.0  # in steps at the base count
+_LEAST_ESS = 1 / 32  # as a share of the base count; below it a step is retried
+_LEAST_DIVERSITY = 1 / 4  # as a share of the base count; below it the count rises
+_SPREAD_POWER = 0.5  # the count follows the filter's standard deviation, over its typical value
+_SPREAD_RANGE = 8.0  # and rises at most this many times for it
+_MEMORY = 50  # the steps that the running means reach back
+_GROWTH = 4  # of the count, at each retry
+_FIRST_BACK = 4  # the steps that the first retry does again
+_FURTHER_BACK = 2  # and how many more each later one does
+_MOST_ATTEMPTS = 12  # at a step that is repeated at the maximum
+_ESS_PER_SAVING = 2.0  # a step is worth repeating if its ESS is below this many times the savings
+# The budget for retries and repeats, in steps at the usual count.
+_SAVINGS = 150.0  # at the start: enough for two retries of one step, which cost 4 x 4 + 6 x 16
+_INCOME = 0.5  # for each step, so that in the long run they add at most half to the cost
+_MOST_SAVINGS = 800.0
 
 
 class _State(NamedTuple):

@@ -116,6 +116,14 @@ def test_a_thin_cloud_is_held_against_a_filter_for_as_long_as_it_is_remembered()
     assert quick.verdict.label == "the model does not fit"
 
 
+def test_a_far_observation_counts_only_once_every_coordinate_could_have_been_seen():
+    def far_at(row):
+        records = {"variance": np.ones((STEPS, 13)), "imbalance": np.full((STEPS, 2), 1e-4)}
+        return made_up(changed(UNIFORM, row, 1e-9), count=16384, ess=1e4, diversity=1e4, **records).verdict.label
+
+    assert far_at(5) != "the model does not fit" and far_at(20) == "the model does not fit"
+
+
 def test_only_a_coordinate_that_never_recovers_may_be_a_constant():
     assert "make it a parameter" in made_up(diversity=changed(700.0, slice(99, None), 5)).verdict.reason
     assert "make it a parameter" not in made_up(diversity=changed(700.0, slice(99, 130), 5)).verdict.reason
