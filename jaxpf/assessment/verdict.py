@@ -21,6 +21,7 @@ _CALIBRATED, _TOO_FEW = "calibrated", "too few particles"
 _MISFIT, _UNKNOWN = "the model does not fit", "too little data to say"
 _WRONG_CDF = "The observation's cdf disagrees with its own draws, so it was not trusted: correct it, or remove it."
 _RARE_EVENT = "A rare event that no particle drew, such as a change point, would look the same."
+_BIASED = "This filter is an approximation, and may be the cause as well as the model: try an unbiased one."
 
 
 class Verdict(NamedTuple):
@@ -50,6 +51,8 @@ class Run(NamedTuple):
     """From independent filters, whose word on the Monte Carlo error is better than one run's. Empty if they agree."""
     filters: int = 1
     """How many were pooled. ``health`` is that of one."""
+    biased: bool = False
+    """Whether the filter is an approximation whose error stays, however many particles it has."""
 
 
 def judge(run: Run) -> Verdict:
@@ -97,6 +100,8 @@ def _in_words(run: Run, finding: Finding) -> str:
 
 def _on_the_error(run: Run, health: Health, blamed: bool) -> tuple[bool, str]:
     """Whether the Monte Carlo error is small, and in words. If the model is ``blamed``, that is what to change."""
+    if run.advice == "" and run.biased:
+        return True, "the filters agree, but share a bias that is not measured."
     if run.advice == "":
         return True, "the filters agree, so the Monte Carlo error is small unless there is a rare event that none drew."
     if run.advice is not None:
@@ -105,6 +110,8 @@ def _on_the_error(run: Run, health: Health, blamed: bool) -> tuple[bool, str]:
         failure = f"no particle could explain the observation at step {run.failed_at}."
         return False, failure if blamed else f"{failure} {remedy(health)}"
     if not (sign := sign_of_error(health)):
+        if run.biased:
+            return True, "only the predictions were tested: the bias of the means and likelihood is not measured."
         return True, (
             "the Monte Carlo error looks small, but one run cannot see a mode that it has lost: jaxpf.estimate can."
         )
@@ -124,6 +131,11 @@ def _far_observations(run: Run, steps: int) -> tuple[np.ndarray, np.ndarray]:
     return tails, far
 
 
+def _blame(run: Run, fault: str, why: str) -> tuple[str, str]:
+    """For a fault that Monte Carlo error cannot account for."""
+    return (_UNKNOWN, f"{fault}. {_BIASED}") if run.biased else (_MISFIT, f"{fault}{why} {_RARE_EVENT}")
+
+
 def _on_the_model(run: Run, health: Health, series: np.ndarray, overall: Finding) -> tuple[str, str]:
     """The label that the predictions alone would earn, and why."""
     observed = (series >= 0).any(axis=1)
@@ -139,17 +151,14 @@ def _on_the_model(run: Run, health: Health, series: np.ndarray, overall: Finding
     searched = run.filters * tried.min() if tried.size and run.unexplained is not None else 0
 
     if too_many(far[sound], tails[sound], miss_chances(health, worth, searched)[sound]):
-        return _MISFIT, (
-            f"no particle came near {far.sum():,} of {size:,} observations ({listed(np.flatnonzero(far))}), so the "
-            f"model is the likely cause. Look for outliers, or a noise level that is set too low. {_RARE_EVENT}"
-        )
+        missed = f"no particle came near {far.sum():,} of {size:,} observations ({listed(np.flatnonzero(far))})"
+        why = ", so the model is the likely cause. Look for outliers, or a noise level that is set too low."
+        return _blame(run, missed, why)
     if overall.p_value < BLAME:
         trusted, draws = np.where(sound[:, None], series, np.nan), run.draws if run.pit is None else None
         if sound.any() and worst_fault(trusted, draws, np.mean(1 / worth[sound])).p_value < BLAME:
-            return _MISFIT, (
-                f"{_in_words(run, overall)}, also where particles were ample. Fit the parameters, or look for what the "
-                f"model lacks. {_RARE_EVENT}"
-            )
+            why = ", also where particles were ample. Fit the parameters, or look for what the model lacks."
+            return _blame(run, _in_words(run, overall), why)
         if run.advice != "":
             return _TOO_FEW, f"{_in_words(run, overall)}, but Monte Carlo error could cause that as well as the model."
     if overall.p_value < LEVEL:

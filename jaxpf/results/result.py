@@ -127,7 +127,8 @@ class Result(BaseResult, Record):
         )
         unexplained = self.unexplained if retried else None
         predictions = self.pit, self.rank, self.draws, unexplained
-        return judge(Run(_health(self), *predictions, *failures, self.pit_of_draws, self.advice, self.filters or 1))
+        method = self.advice, self.filters or 1, self.biased
+        return judge(Run(_health(self), *predictions, *failures, self.pit_of_draws, *method))
 
     def to_xarray(self) -> "xr.Dataset":
         """An ``xarray.Dataset`` of the result, with the labels that the data came with."""

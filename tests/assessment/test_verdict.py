@@ -127,3 +127,11 @@ def test_a_far_observation_counts_only_once_every_coordinate_could_have_been_see
 def test_only_a_coordinate_that_never_recovers_may_be_a_constant():
     assert "make it a parameter" in made_up(diversity=changed(700.0, slice(99, None), 5)).verdict.reason
     assert "make it a parameter" not in made_up(diversity=changed(700.0, slice(99, 130), 5)).verdict.reason
+
+
+@pytest.mark.parametrize("pit", [SKEWED, changed(UNIFORM, slice(50, None, 100), 1e-9)], ids=["skewed", "far"])
+def test_a_biased_filter_neither_blames_the_model_nor_vouches_for_its_error(pit):
+    assert made_up(pit, count=16384).verdict.label == "the model does not fit"
+    faulty, passed = made_up(pit, count=16384, biased=True).verdict, made_up(biased=True).verdict
+    assert faulty.label == "too little data to say" and "approximation" in faulty.reason
+    assert passed.label == "calibrated" and "looks small" not in passed.reason and "bias" in passed.reason
