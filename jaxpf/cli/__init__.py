@@ -14,7 +14,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jaxpf
-from jaxpf.cli import arguments, errors, files, interrupt, sources
+from jaxpf.cli import arguments, errors, files, interrupt, sizes, sources
 from jaxpf.cli.outcome import Outcome
 from jaxpf.cli.spelling import for_command_line
 
@@ -28,10 +28,11 @@ def _warn(args: Namespace, message: Any, *origin: Any, **more: Any) -> None:
 
 
 def _execute(args: Namespace) -> Outcome:
-    errors.check_counts(args)
+    sizes.check_counts(args)
     files.check_outputs(args)
     import jax
 
+    sizes.check_memory(args)
     if args.cache:
         jaxpf.enable_cache()
     precision = jax.enable_x64(True) if args.float64 else contextlib.nullcontext()

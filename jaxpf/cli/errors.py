@@ -6,19 +6,11 @@ import traceback
 from argparse import Namespace
 
 from jaxpf.cli.settings import literal
+from jaxpf.cli.sizes import LARGEST_COUNT
 from jaxpf.cli.sources import users_files
 from jaxpf.cli.spelling import for_command_line
 
 FAILED, BAD_INPUT, UNSOUND, INTERRUPTED = 1, 2, 3, 130
-_LARGEST_COUNT = 2**31 - 1
-
-
-def check_counts(args: Namespace) -> None:
-    """Refuse a count that the compiled programs' 32-bit integers cannot hold."""
-    for option in ("steps", "runs", "starts", "iterations", "draws", "warmup", "chains", "passes"):
-        count = getattr(args, option, None)
-        if count is not None and count > _LARGEST_COUNT:
-            raise ValueError(f"--{option} can be at most {_LARGEST_COUNT:,}, not {count:,}. Lower it.")
 
 
 def _place(error: BaseException, args: Namespace) -> traceback.FrameSummary | None:
@@ -56,7 +48,7 @@ def _overflowed_setting(error: BaseException, args: Namespace) -> str | None:
     for option, text in args.settings.items():
         is_named = isinstance(error, ValueError) and str(error).startswith(f"{option} must be at least")
         value = literal(text)
-        if (is_named or isinstance(error, OverflowError)) and isinstance(value, int | float) and value > _LARGEST_COUNT:
+        if (is_named or isinstance(error, OverflowError)) and isinstance(value, int | float) and value > LARGEST_COUNT:
             return option
     return None
 

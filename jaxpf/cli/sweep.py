@@ -28,6 +28,8 @@ def _grid(entries: list[str]) -> dict[str, list[str]]:
 def command(args: Namespace) -> Outcome:
     """Sweep over a table, or over simulated data."""
     settings, key, texts = Settings(args), common.key_of(args), _grid(args.grid)
+    if args.against and not args.plot:
+        raise ValueError("--against chooses the axis of a picture. Add --plot.")
     if args.plot and not texts:
         raise ValueError("--plot draws against the first axis of the grid. Add one, such as --grid particles=64,256.")
     for axis, what in {"particles": "count", "filter": "method"}.items():
@@ -71,6 +73,9 @@ def command(args: Namespace) -> Outcome:
         biased = list(choices) if any(grid["retries"]) else []
     if biased:
         about["note"] = f"the likelihood is biased where {' or '.join(biased)} retries steps; --no-retries avoids that"
+    declared = [spec for spec, method in args.filters.items() if method.unbiased is False]
+    if declared:
+        about["filter"] = f"the likelihood is biased under {' and '.join(declared)}"
     if args.out:
         jaxpf.save_result(args.out, sweep)
     if args.report:
@@ -82,5 +87,5 @@ def command(args: Namespace) -> Outcome:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in rows]
     facts = about | {"runs": f"{args.runs:,} in each cell; means ± one standard error"} | common.written(args)
-    values = {"runs": args.runs, "seed": args.seed, "biased": bool(biased), "cells": cells}
+    values = {"runs": args.runs, "seed": args.seed, "biased": bool(biased or declared), "cells": cells}
     return Outcome("\n".join([aligned(facts), "", *lines]), values, not any(cell["failed"] for cell in cells))

@@ -109,3 +109,15 @@ def test_a_report_sorts_the_particles_of_one_filter_at_most(cli, monkeypatch):
     assert calls == [("estimate", ()), ("run", (0.05, 0.95))] and "90% band" in picture_text("r.html")
     assert cli("filter nile.csv --model local_level --particles 20000 --report r.html").code == 0
     assert calls[2:] == [("run", ())] and "± 2 s.d." in picture_text("r.html")
+
+
+@pytest.mark.slow
+def test_filters_are_an_axis_of_a_sweep(cli):
+    grid = "--grid 'filter=bootstrap,shifted_filter.py:Shifted(2.0)'"
+    ran = cli(
+        f"sweep nile.csv --model local_level --particles 50 --runs 4 {grid} --plot p.svg --against seconds --json"
+    )
+    plain, shifted = ran.json["cells"]
+    assert shifted["settings"] == {"filter": "shifted_filter.py:Shifted(2.0)"}
+    assert shifted["log_likelihood"]["mean"] == pytest.approx(plain["log_likelihood"]["mean"] + 2 * 100, abs=0.01)
+    assert "seconds" in Path("p.svg").read_text(encoding="utf-8")

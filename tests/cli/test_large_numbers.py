@@ -23,6 +23,11 @@ HUGE = 10**30
         ("filter nile.csv --particles uniformity --draws 3000000000", "draws"),
         ("fit nile.csv --particles 3000000000", "Lower --particles"),
         ("fit nile.csv --starts 3000000000", "--starts can be at most"),
+        ("fit nile.csv --starts 10000000", "--starts 10,000,000 would need about"),
+        ("sweep --steps 2000000000", "--steps 2,000,000,000 would need about"),
+        ("sample nile.csv --prior a=b --draws 2000000000", "Lower --chains, --warmup or --draws"),
+        ("sample nile.csv --prior a=b --chains 100000000", "Lower --chains, --warmup or --draws"),
+        ("filter nile.csv --particles uniformity --window 2000000000", "--window 2000000000 would need about"),
         ("fit nile.csv --iterations 3000000000", "--iterations can be at most"),
     ],
 )

@@ -6,7 +6,7 @@ from itertools import groupby
 import pandas as pd
 
 from jaxpf.io.tables.cells import MISSING, MONTH
-from jaxpf.io.tables.errors import option, quote
+from jaxpf.io.tables.errors import TableError, option, quote
 
 _AS_ONES = str.maketrans("0123456789", "1" * 10)
 # The shapes of labels, with every digit written as 1.
@@ -48,3 +48,12 @@ def mixed_frequencies(column: pd.Series) -> str | None:
         f"a second table of another frequency starts at row {column.index[start]}, where {frequency} "
         f"({quote(column.iloc[start])}) follow {runs[0][0]}. Keep {', or '.join(ways)}."
     )
+
+
+def check_untimed(frame: pd.DataFrame, taken: list[int], refuse: bool) -> str | None:
+    """The same for a table without a time, in which any column without a role may hold the labels."""
+    spare = (column for at, (_, column) in enumerate(frame.items()) if at not in taken)
+    mixed = next(filter(None, map(mixed_frequencies, spare)), None)
+    if mixed and refuse:
+        raise TableError(mixed)
+    return mixed

@@ -14,7 +14,7 @@ from jaxpf.io.tables.cells import MISSING
 from jaxpf.io.tables.decoding import decode
 from jaxpf.io.tables.delimited import read_delimited
 from jaxpf.io.tables.errors import TableError, extend_advice, fault, option, warn
-from jaxpf.io.tables.frequencies import mixed_frequencies
+from jaxpf.io.tables.frequencies import check_untimed
 from jaxpf.io.tables.layout import split_header
 from jaxpf.io.tables.markers import as_numbers, check_markers
 from jaxpf.io.tables.names import find, matches
@@ -27,15 +27,6 @@ from jaxpf.io.tables.workbook import read_workbook
 from jaxpf.panel import Panel
 
 _MOST_WARNINGS = 5  # A panel of many series may raise the same doubt in each.
-
-
-def _check_frequencies(frame: pd.DataFrame, taken: list[int], refuse: bool) -> str | None:
-    """In a table without a time, any column without a role may show that it stacks years and months."""
-    spare = (column for at, (_, column) in enumerate(frame.items()) if at not in taken)
-    mixed = next(filter(None, map(mixed_frequencies, spare)), None)
-    if mixed and refuse:
-        raise TableError(mixed)
-    return mixed
 
 
 def read_table(
@@ -156,7 +147,7 @@ def read_table(
         if time is None and not timing:
             timing = roles.evident_time(frame, observed + grouping, absent)
         if not timing:
-            doubts.append(_check_frequencies(frame, observed + driving + grouping, refuse=time is not False))
+            doubts.append(check_untimed(frame, observed + driving + grouping, refuse=time is not False))
         taken = timing + driving + grouping + [at for name in wanted for at in matches(name, names)]
         observed = observed or [roles.evident_observation(frame, taken, absent, timed=bool(timing))]
         frame = settle_blank_rows(frame, "skip" if grouping else blank_rows, bool(timing), markers)
