@@ -1,6 +1,7 @@
 """What a single cell looks like: missing, a number, a date or text."""
 
 import re
+from collections.abc import Iterable
 from itertools import product
 
 
@@ -57,12 +58,18 @@ _SPELLINGS = [
     ]
 ]
 _MAY_BE_RESPELLED = re.compile(r"[a-su-y]|\s\s|[-/.]\s|[^\S ]", re.IGNORECASE)
+_AS_ONES = str.maketrans("0123456789", "1" * 10)
 # A spreadsheet writes #N/A or #DIV/0! for a value that failed, and #### for one that is too wide.
 COMMENT = re.compile(r"(?!#(?:NA|NV|N/A|[A-Z/0]+[!?]|#{2,10})(?:$|[,;|\t\n]))[#%]", re.IGNORECASE)
 
 
 def is_number(cell: str) -> bool:
     return bool(NUMBER["."].fullmatch(cell) or NUMBER[","].fullmatch(cell))
+
+
+def shapes_of(cells: Iterable[str]) -> list[str]:
+    """The cells with every digit written as 1. A long column has few shapes."""
+    return "\0".join(cell.replace("\0", " ") for cell in cells).translate(_AS_ONES).split("\0")
 
 
 def plain_date(cell: str) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxpf.io.tables.cells import CLOCK, is_date, plain_date
+from jaxpf.io.tables.cells import CLOCK, is_date, plain_date, shapes_of
 from jaxpf.io.tables.errors import TableError, describe, fault, option
 from jaxpf.io.tables.names import fold
 from jaxpf.io.tables.order import as_they_come, direction
@@ -36,7 +36,7 @@ def read_dates(column: pd.Series, dayfirst: bool | None, date_format: str | None
         dates = pd.DatetimeIndex(pd.to_datetime(days.to_numpy(), unit="D", origin="1899-12-30")).round("s")
     elif date_format is not None:
         dates = _read_as(column, date_format)
-    elif re.fullmatch(r"\d{4}-\d.*(?<![mM])", (plain := check_times(column, is_date).map(plain_date)).iloc[0]):
+    elif re.fullmatch(r"\d{4}-\d.*(?<![mM])", (plain := _plain_dates(column)).iloc[0]):
         dates = _read_iso(plain)
     else:
         forms = {None: _EITHER + _YEAR_FIRST, True: _DAY_FIRST, False: _MONTH_FIRST}[dayfirst]
@@ -44,6 +44,14 @@ def read_dates(column: pd.Series, dayfirst: bool | None, date_format: str | None
     if dates.hasnans:
         raise not_a_time(column, dates.isna())
     return dates
+
+
+def _plain_dates(column: pd.Series) -> pd.Series:
+    """Each cell as `plain_date` writes it. One cell of each shape shows whether any needs that."""
+    examples = dict(zip(shapes_of(cells := column.to_numpy()), cells, strict=True)).values()
+    if all(is_date(cell) and plain_date(cell) == cell for cell in examples):
+        return column
+    return check_times(column, is_date).map(plain_date)
 
 
 def _read_as(column: pd.Series, form: str) -> pd.DatetimeIndex:

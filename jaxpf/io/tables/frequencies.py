@@ -5,10 +5,9 @@ from itertools import groupby
 
 import pandas as pd
 
-from jaxpf.io.tables.cells import MISSING, MONTH
+from jaxpf.io.tables.cells import MISSING, MONTH, shapes_of
 from jaxpf.io.tables.errors import TableError, option, quote
 
-_AS_ONES = str.maketrans("0123456789", "1" * 10)
 # The shapes of labels, with every digit written as 1.
 _FREQUENCIES = {
     "years": r"1111",
@@ -27,7 +26,7 @@ def _frequency(shape: str) -> str | None:
 def mixed_frequencies(column: pd.Series) -> str | None:
     """If the column's labels are periods of several lengths: where the second starts, and how to keep each alone."""
     column = column[~column.isin(MISSING)]
-    shapes = "\0".join(column).translate(_AS_ONES).split("\0")
+    shapes = shapes_of(column.to_numpy())
     known = {shape: _frequency(shape) for shape in set(shapes)}
     if None in known.values() or len(set(known.values())) < 2:
         return None
