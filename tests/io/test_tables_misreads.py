@@ -372,4 +372,4 @@ def test_a_label_in_two_spellings_is_remarked_on(read, other, options):
 
 
 def test_parts_of_a_date_as_numpy_writes_them(read):
-    assert read("year,month,y\n2.019e+03,1.2e+01,1\n2.020e+03,1.0e+00,2\n").times.tolist() == [0, 31]
+    assert read("year,month,y\n2.019e+03,1.2e+01,1\n2.020e+03,1E+00,2\n").times.tolist() == [0, 31]

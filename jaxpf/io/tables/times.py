@@ -76,7 +76,9 @@ def _side_by_side(parts: Sequence[pd.Series]) -> pd.Series:
 
 def _as_whole(part: pd.Series) -> pd.Series:
     """Whole numbers without the point or the exponent that a spreadsheet or NumPy gave them."""
-    numbers = {cell: float(cell) for cell in part.unique() if re.fullmatch(r"\d+\.\d*(?:[eE]\+?\d\d?)?", cell)}
+    numbers = {
+        cell: float(cell) for cell in part.unique() if re.fullmatch(r"\d+(?:\.\d*|(?:\.\d*)?[eE]\+?\d\d?)", cell)
+    }
     return part.replace({cell: str(int(number)) for cell, number in numbers.items() if number.is_integer()})
 
 
