@@ -169,7 +169,7 @@ def _own_options(add: Any, command: str) -> None:
         add("--positive", **many, default=[], metavar="NAME", help="keep these above 0")
         add("--bounds", **many, default=[], metavar="NAME=LOW,HIGH", help="keep this in a range; one end may be empty")
         add("--starts", type=int, default=1, metavar="N", help="the number of starting points (default: 1)")
-        add("--iterations", type=int, default=2000, metavar="N", help="the most to take (default: 2000)")
+        add("--iterations", type=int, metavar="N", help="the most to take (default: 2000)")
         add("--box", **many, default=[], metavar="NAME=LOW,HIGH", help="draw the starts from this range")
         add("--walk", **many, default=[], metavar="NAME=SD", help="IF2's random walk in each step (default: measured)")
         add("--cooling", type=float, metavar="F", help="the share of that walk left after 50 passes (default: 0.25)")

@@ -147,8 +147,9 @@ def test_all_advice_is_followed(read, case):
         assert (None if table.times is None else table.times.tolist()) == times
 
 
-def test_a_spreadsheets_serial_dates_are_pointed_out(read):
-    text = "date,y\n45322,1\n45323.5,2\n"
+@pytest.mark.parametrize("name", ["date", "Time"])
+def test_a_spreadsheets_serial_dates_are_pointed_out(read, name):
+    text = f"{name},y\n45322,1\n45323.5,2\n"
     with pytest.warns(FilterWarning, match="date_format='spreadsheet'"):
         assert read(text).times.tolist() == [45322, 45323.5]
     assert read(text, date_format="spreadsheet").index.astype(str).tolist() == [

@@ -134,7 +134,10 @@ def read_labels(column: pd.Series, dayfirst: bool | None, form: str | None, cale
 
 def number_labels(values: NDArray[np.float64], column: pd.Series, calendar: str | None) -> pd.Index:
     """Whole numbers, such as years, label their rows as integers. Those such as 202401.0 are dates."""
-    if re.search("dat[eu]|fecha|stamp|period|week", fold(column.name)) and 2e4 < values.min() < values.max() < 6e4:
+    with_clock = fold(column.name) == "time" and (values % 1 != 0).any()  # Whole ones may well be seconds.
+    if (
+        with_clock or re.search("dat[eu]|fecha|stamp|period|week", fold(column.name))
+    ) and 2e4 < values.min() < values.max() < 6e4:
         warn(f"{describe(column, 0)} is read as a number. If it is a date, use {option('date_format', SERIAL)}.")
     if (values != np.round(values)).any() or np.abs(values).max() > 2**53:
         return pd.Index(values)
