@@ -10,7 +10,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 LOG_ROOT_TAU = math.log(2 * math.pi) / 2
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
@@ -31,11 +30,18 @@ def is_double(value: jax.Array) -> bool:
 
 @jax.jit
 def stirling_error(x: jax.Array) -> jax.Array:
-    """log Γ(x + 1) less Stirling's approximation of it, for a positive x."""
-    large = x >= (16 if is_double(x) else 4)
-    inverse, small = 1 / jnp.where(large, x, 1), jnp.where(large, 1, x)
-    direct = lax.lgamma(small + 1) - (small + 0.5) * jnp.log(small) + small - LOG_ROOT_TAU
-    return jnp.where(large, inverse * polynomial(inverse * inverse, _STIRLING), direct)
+    """log Γ(x + 1) less Stirling's approximation of it, for a positive x.
+
+    A small x is raised by Γ(x + 1) = x Γ(x) to where the series is accurate. From JAX 0.12.1, ``lax.lgamma`` calls a
+    library on a CPU, which one kernel cannot hold.
+    """
+    steps = 16 if is_double(x) else 4
+    large = x >= steps
+    small = jnp.where(large, 1, x)
+    inverse = 1 / jnp.where(large, x, small + steps)
+    factors = math.prod((small + step) * inverse for step in range(1, steps))
+    lowering = (small + 0.5) * (jnp.log(small + steps) - jnp.log(small)) - steps - jnp.log(jnp.where(large, 1, factors))
+    return inverse * polynomial(inverse * inverse, _STIRLING) + jnp.where(large, 0, lowering)
 
 
 def _whole_stirling_error(count: jax.Array) -> jax.Array:

@@ -30,6 +30,11 @@ def test_powers_keep_their_special_cases_and_derivatives():
     np.testing.assert_allclose(jax.grad(lambda y: power(x, y).sum())(y), x**y * np.log(x), rtol=1e-5, atol=1e-6)
 
 
+def test_a_complex_power_stays_that_of_jax():
+    z = np.linspace(-2, 2, 32) + 0.5j
+    np.testing.assert_allclose(jax.jit(each(lambda z: z**1.5))(z), z**1.5, rtol=1e-5)
+
+
 @pytest.mark.parametrize("generator", ["threefry2x32", "rbg"])
 def test_a_simulator_draws_the_very_numbers_of_jax(generator):
     def draws(number):

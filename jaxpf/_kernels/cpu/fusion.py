@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
-from jax.experimental.xla_metadata import set_xla_metadata
+
+from jaxpf._kernels.cpu.metadata import marked
 
 
 def materialise(function: Callable[[], Any]) -> Any:
@@ -15,7 +16,7 @@ def materialise(function: Callable[[], Any]) -> Any:
     XLA's CPU compiler copies cheap-looking integer arithmetic into every consumer, and then fails to vectorise the
     result. It drops optimisation barriers before it fuses, but it never fuses across a call that it may not inline.
     """
-    return set_xla_metadata(jax.jit(lambda: function())(), inlineable=False)
+    return marked(jax.jit(lambda: function())(), inlineable=False)
 
 
 def reshaped(array: jax.Array, shape: Sequence[int]) -> jax.Array:

@@ -11,7 +11,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.experimental.xla_metadata import set_xla_metadata
+
+from jaxpf._kernels.cpu.metadata import CAN_MARK, marked
 
 OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",  # sums stay in the kernel, and are not handed to a library
@@ -37,13 +38,15 @@ def as_one_kernel(jitted: Callable[..., Any]) -> Callable[..., Any]:
     @jax.jit
     def enclosing(*arguments: Any) -> Any:
         # XLA aborts if a marked call has an argument that none of its own operations takes. This call takes them all.
-        return set_xla_metadata(jitted(*arguments), inlineable=False)
+        return marked(jitted(*arguments), inlineable=False)
 
-    return lambda *arguments: set_xla_metadata(enclosing(*arguments), xla_cpu_small_call=True, inlineable=False)
+    return lambda *arguments: marked(enclosing(*arguments), xla_cpu_small_call=True, inlineable=False)
 
 
 def can_hold(lowered: jax.stages.Lowered) -> bool:
     """Whether one kernel can do all that a program does."""
+    if not CAN_MARK:
+        return False
     text = lowered.as_text()
     return not _NEEDS_THE_RUNTIME.search(text) and all(_is_small_product(*types) for types in _PRODUCT.findall(text))
 
