@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +22,7 @@ _REACH = 1000.0  # of an endless interval, in lengths over which the density fal
 def _mills_coefficients(degree: int) -> list[float]:
     from scipy.special import erfcx
 
-    def scaled(t: np.ndarray) -> np.ndarray:
+    def scaled(t: Any) -> Any:
         z = _PIVOT * (1 + t) / (1 - t)
         return (1 + z) * math.sqrt(math.pi / 2) * erfcx(z / math.sqrt(2))
 

@@ -11,6 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxpf._tracing.origins import smooth
+
 LOG_ROOT_TAU = math.log(2 * math.pi) / 2
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
 
@@ -80,6 +82,7 @@ def log_poisson(count: jax.Array, mean: jax.Array, whole: bool = True) -> jax.Ar
     return _log_peak(count, whole) - _deviance(count, mean, count - mean)
 
 
+@smooth
 def log_multinomial(
     counts: Sequence[jax.Array], means: Sequence[jax.Array], trials: jax.Array, whole: bool = True
 ) -> jax.Array:

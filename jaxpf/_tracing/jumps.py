@@ -71,7 +71,8 @@ def marker(function: Callable[..., Any], *arguments: Any, trust_densities: bool 
         traced, outputs = jax.make_jaxpr(function, return_shape=True)(*arguments)
     captured = [isinstance(value, jax.core.Tracer) and is_real(value) for value in traced.consts]
     constants = [frozenset([CLOSED_OVER] * flag) for flag in captured]
-    structure, analysis = jax.tree.structure(outputs), _Breaks(trust_densities)
+    structure: Any = jax.tree.structure(outputs)
+    analysis = _Breaks(trust_densities)
     return lambda *marks: structure.unflatten(analysis.follow(traced.jaxpr, jax.tree.leaves(marks), None, constants))
 
 

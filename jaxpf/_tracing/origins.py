@@ -45,7 +45,8 @@ _KNOWN = [
     (r"jaxpf/_tracing/origins.py:smooth\.", Origin.SMOOTH),
     (r"jaxpf/_tracing/origins.py:kinked\.", Origin.KINKED),
     (r"jax/_src/scipy/special.py:(?!(gammasgn|factorial|comb|entr|rel_entr|kl_div)$)", Origin.SMOOTH),
-    (r"jax/_src/third_party/scipy/(special|betaln).py:", Origin.SMOOTH),
+    (r"jax/_src/(ops|third_party/scipy)/(special|betaln).py:", Origin.SMOOTH),
+    (r"jax/_src/scipy/stats/\w+.py:(log)?pmf$", Origin.SMOOTH),
     (r"jax/_src/(numpy|scipy)/linalg.py:_?(solve|inv|det|slogdet|expm)$", Origin.SMOOTH),
     (r"jax/_src/numpy/\w+.py:(sinc|hypot|i0)$", Origin.SMOOTH),
     (r"tensorflow_probability/.*/special_math.py:", Origin.SMOOTH),
@@ -57,7 +58,8 @@ _KNOWN = [
     (r"distrax/.*/(beta|gamma|gumbel|laplace|logistic|normal|uniform).py:\w+\." + _CDFS, Origin.KINKED),
     (r"diffrax/_event.py:|diffrax/_integrate.py:.*_outer_cond_fn", Origin.UNKNOWN),  # an event ends the solve: a jump
     (r"diffrax/_step_size_controller/|jax/experimental/ode.py:\w+_step_size$", Origin.STEP_SIZE),
-    (r"diffrax/_integrate.py:|jax/experimental/ode.py:|jax/_src/scipy/sparse/linalg.py:", Origin.SOLVER),
+    (r"diffrax/_integrate.py:|jax/experimental/ode.py:", Origin.SOLVER),
+    (r"optimistix/_(root_find|fixed_point).py:|jax/_src/scipy/sparse/linalg.py:", Origin.SOLVER),
 ]
 _DENSITY = re.compile(r"(jaxpf|numpyro|distrax|tensorflow_probability)/.*[:.]_?(log_prob|log_density)$")
 _START_OF_A_TRACE = re.compile(r"jax/_src/interpreters/partial_eval.py:.*trace_to_jaxpr")

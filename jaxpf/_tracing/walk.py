@@ -26,7 +26,7 @@ class Site(NamedTuple):
     @property
     def inner(self) -> list[core.Jaxpr]:
         """The jaxprs that the equation holds."""
-        return [getattr(each, "jaxpr", each) for each in core.jaxprs_in_params(self.equation.params)]
+        return [_open(each) for each in core.jaxprs_in_params(self.equation.params)]
 
 
 class Analysis(Generic[Fact]):
@@ -73,7 +73,7 @@ class Analysis(Generic[Fact]):
             end, carried = _unstacked(equation.invars, inner[0].invars), _unstacked(equation.outvars, inner[0].outvars)
             return self._settled(inner[0], given[: end - carried], given[end - carried : end], given[end:], site)
         if site.name == "while":
-            test, body = (getattr(each, "jaxpr", each) for each in map(equation.params.get, _WHILE_PARTS))
+            test, body = (_open(equation.params[part]) for part in ("cond_jaxpr", "body_jaxpr"))
             carried = len(equation.outvars)
             start, end = len(test.invars) - carried, len(given) - carried
             carry = self._settled(body, given[start:end], given[end:], [], site)
@@ -90,7 +90,9 @@ class Analysis(Generic[Fact]):
                 return carry + found[len(carry) :]
 
 
-_WHILE_PARTS = ("cond_jaxpr", "body_jaxpr")
+def _open(jaxpr: Any) -> core.Jaxpr:
+    """Without the constants that a closed jaxpr holds."""
+    return getattr(jaxpr, "jaxpr", jaxpr)
 
 
 def _unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:

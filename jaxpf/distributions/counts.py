@@ -233,6 +233,7 @@ class EulerMultinomial(Distribution):
     dt: Any = 1.0
     reparameterised: ClassVar[bool] = False
 
+    @smooth
     def _hazards(self) -> tuple[list[jax.Array], jax.Array]:
         """Each route's rate times ``dt``, and whether the arguments are valid."""
         rates = real(self.rates)
@@ -254,6 +255,7 @@ class EulerMultinomial(Distribution):
             left = left - counts[-1]
         return jnp.stack([only_if(valid, count) for count in (*counts, left)], axis=-1)
 
+    @smooth
     def _chances(self) -> tuple[list[jax.Array], jax.Array, jax.Array]:
         """Of each route and of staying, and whether the arguments are valid."""
         hazards, valid = self._hazards()

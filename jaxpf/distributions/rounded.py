@@ -95,12 +95,12 @@ class Rounded(Distribution):
             found = elementwise(_log_normal_mass, count, open_below, real(law.loc), real(law.scale))
         else:
             found = _log_mass(law, count, open_below)
-        return only_if(~jnp.isnan(value), elementwise(jnp.where, possible, found, -jnp.inf))
+        return only_if(~jnp.isnan(value), elementwise(jnp.where, possible, found, real(-np.inf)))
 
     def cdf(self, value: Any) -> jax.Array:
         """The probability that each coordinate is at most ``value``."""
         law, (value, lowest) = self._continuous(), aligned(value, self._lowest())
-        return elementwise(jnp.where, value < lowest, 0.0, _cdf(law, jnp.floor(value) + 0.5))
+        return elementwise(jnp.where, value < lowest, real(0.0), _cdf(law, jnp.floor(value) + 0.5))
 
 
 def support_edges(law: Any) -> tuple[Any, Any]:

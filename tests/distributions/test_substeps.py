@@ -86,6 +86,17 @@ def test_mistakes_are_named():
         dist.Substeps.over(0.0, lambda x, elapsed, dt: dist.Normal(x), 3.0, 0.5, 2.0)
 
 
+@pytest.mark.slow
+def test_a_gap_beyond_max_duration_is_named():
+    def transition(p, x, step):
+        return dist.Substeps.over(x, lambda x, elapsed, dt: dist.Normal(x, jnp.sqrt(dt)), step.dt, 0.5, 2.0)
+
+    model = jaxpf.Model(lambda p: dist.Normal(), transition, lambda p, x, step: dist.Normal(x))
+    with pytest.warns(Warning, match=r"gap of 7 .*max_duration") as caught:
+        jaxpf.run(key(0), model, np.zeros(3), 16, times=np.array([1.0, 2.0, 9.0]))
+    assert not any("roots" in str(each.message) for each in caught)
+
+
 def scores(model, ys, exact_value, particles=64, runs=1000):
     def one(key):
         return jax.value_and_grad(lambda p: jaxpf.log_likelihood(key, model.replace(params=p), ys, particles))(

@@ -46,6 +46,8 @@ SMOOTH = total(
     lambda x: jax.scipy.linalg.expm(x * jnp.eye(2)),
     lambda x: dist.Normal(x, x).cdf(x) + dist.Normal(x, x).log_prob(x) + dist.LogNormal(x, x).cdf(x),
     lambda x: dist.Poisson(x).cdf(2.0) + dist.Poisson(x).log_prob(2.0) + dist.Gamma(x, x).log_prob(2.0),
+    lambda x: special.logsumexp(x * jnp.ones(2), b=jnp.ones(2)) + jax_stats.binom.logpmf(2, 5, x),
+    lambda x: dist.EulerMultinomial(9, x * jnp.ones(2)).log_prob(np.ones(2)),
     lambda x: numpyro.Normal(x).cdf(0.0) + distrax.Normal(x, 1.0).cdf(0.0),
 )
 CONTINUOUS = total(
