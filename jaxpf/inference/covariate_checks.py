@@ -16,6 +16,7 @@ from jaxpf import checks, contexts, covariates, notices
 from jaxpf._kernels.noise import any_noise
 from jaxpf._kernels.random import real_dtype
 from jaxpf._runtime.problems import identified
+from jaxpf._tracing import identity
 from jaxpf.core.data import Data
 from jaxpf.core.shapes import as_state, probe
 from jaxpf.covariates import Span
@@ -52,7 +53,7 @@ def _readings(model: Model, row: Data, number: int, time: float) -> dict[Span, l
 def remark_on_covariates(model: Model, data: Data, steps: int) -> None:
     """Warn of each table of ``interpolate`` that ends before these steps do, or starts after them."""
     spans = covariates.spans_in_use()
-    if not spans or checks.is_traced((model, data, steps)):
+    if not spans or identity.is_fixed(model) or checks.is_traced((model, data, steps)):  # built-in models read none
         return
     first, last = (1.0, float(steps)) if data.time is None else (float(data.time[0]), float(data.time[-1]))
     if all(span.covers(first, last) for span in spans) or contexts.is_staging():

@@ -26,7 +26,7 @@ def run_facts(result: Result) -> dict[str, str]:
 
 def sweep_measures(sweep: xr.Dataset) -> list[str]:
     """The names of the numbers that every run has one of."""
-    return [name for name in ("mse", "log_likelihood", "cost") if name in sweep]
+    return [name for name in ("mse", "log_likelihood", "cost", "seconds") if name in sweep]
 
 
 def sweep_cells(sweep: xr.Dataset) -> list[dict]:
