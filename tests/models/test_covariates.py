@@ -84,3 +84,14 @@ def test_a_table_that_is_read_otherwise_is_not():
     monthly = jaxpf.interpolate([0, 10, 20], [0.0, 1.0, 2.0], kind="previous")
     model = driven_by(lambda x, step: season(step.time % 12) + curve(x) + monthly(step.time))
     assert np.isfinite(jaxpf.simulate(key(0), model, 29)[1]).all()
+
+
+def test_a_table_that_is_replaced_is_the_one_that_is_read():
+    tables = [jaxpf.interpolate([0, 2], [0.0, 200.0])]
+    model = driven_by(lambda x, step: tables[0](step.time))
+    with pytest.warns(jaxpf.FilterWarning, match="ends at time 2"):
+        before = jaxpf.forecast(key(0), model, steps=3, paths=8)
+    tables[0] = jaxpf.interpolate([0, 3], [0.0, 300.0])
+    with warnings.catch_warnings(action="error"):
+        after = jaxpf.forecast(key(0), model, steps=3, paths=8)
+    np.testing.assert_allclose((after.states - before.states).mean(0), [0, 0, 100], atol=1e-3)
