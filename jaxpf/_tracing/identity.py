@@ -211,10 +211,10 @@ def _key_of(tree: Any, found: snapshot.Snapshot, trial: Callable[[Any], Trace], 
         trace = trial(tree)
     except Exception:  # the filter itself will say what is wrong, in its own words
         return _Key("", (found.digest if found.complete else uuid.uuid4().hex, places, types, setting))
-    # What the trace does not show has to be the same in Python.
+    # What the trace does not show has to be the same in Python: in its contents, or else as the very same objects.
     unseen = snapshot.take((given, others)).digest if trace.is_opaque or found.has_derivative_rules else None
-    acted_on = tuple(given) if trace.has_side_effects else None
-    key = _Key(trace.digest, (trace.structure, places, unseen, acted_on), tuple(map(snapshot.serial, trace.tracers)))
+    objects = tuple(given) if trace.has_side_effects or (unseen and not found.complete) else None
+    key = _Key(trace.digest, (trace.structure, places, unseen, objects), tuple(map(snapshot.serial, trace.tracers)))
     return _keep(_keys, known, key) if found.complete and not key.tracers else key
 
 

@@ -12,6 +12,7 @@ import hashlib
 import io
 import itertools
 import pickle
+import re
 import sys
 import types
 import weakref
@@ -30,8 +31,9 @@ _PURE = frozenset(
     | {"numbers", "fractions", "statistics", "warnings", "_thread"}
 )
 # Names by which code reaches files, or variables that it does not name.
-_LOOKS_OUTSIDE = ("open", "load", "read", "fromfile", "genfromtxt", "memmap", "globals", "__import__")
-_RUNS_TEXT = frozenset({"eval", "exec", "input"})
+_LOOKS_OUTSIDE = re.compile(
+    r"(open|load|read)(_\w+|txt|mat|lines?)?|fromfile|genfromtxt|memmap|globals|__import__|eval|exec|input"
+)
 _BY_COMPUTED_NAME = frozenset({"getattr", "vars", "__dict__", "attrgetter"})
 _DERIVATIVE_RULES = frozenset({"custom_jvp", "custom_vjp", "custom_gradient", "custom_vmap"})
 _MOST_PARTS = 400  # functions and classes. To follow more takes longer than to trace
@@ -279,7 +281,7 @@ def take(value: Any) -> Snapshot:
             attributes[place, name] = whole[-1][0]
 
     names = walk.names
-    looks_outside = any(name.startswith(_LOOKS_OUTSIDE) for name in names) or bool(names & _RUNS_TEXT)
+    looks_outside = any(map(_LOOKS_OUTSIDE.fullmatch, names))
     unnamed = bool(walk.modules and names & _BY_COMPUTED_NAME)
     of_modules = frozenset(attributes.values())
     return Snapshot(

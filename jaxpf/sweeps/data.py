@@ -36,7 +36,11 @@ def all_series(key: jax.Array, model: Model, observations: Any, axes: grid.Axes,
         model = checked_model(model)
         given = [options.pop(name) for name in ("steps", "truth", "times", "inputs", "start_time")]
         data, steps, truth = _data(model, observations, *given)
-        specs = [identified(spec, data) for spec in grid.cells(model, particles, axes, options)]
+        specs = grid.cells(model, particles, axes, options)
+        for family in grid.families(specs):  # whose cells differ in their numbers alone
+            form = jax.tree.structure(identified(specs[family[0]], data))
+            for cell in family:
+                specs[cell] = jax.tree.unflatten(form, jax.tree.leaves(specs[cell]))
         return Series(specs, data, steps, identified(truth, data) if isinstance(truth, Model) else truth)
 
     if isinstance(observations, Panel):

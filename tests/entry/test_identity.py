@@ -120,6 +120,7 @@ ENTRY_POINTS = {
     "compare_models": lambda model: (
         jaxpf.compare_models(key(0), {"a": model, "b": model}, YS, 16).results["a"].log_likelihood
     ),
+    "kalman_filter": lambda model: jaxpf.kalman_filter(model, YS).log_likelihood,
     "sweep": lambda model: jaxpf.sweep(key(0), model, 8, runs=1, observations=YS).log_likelihood.item(),
 }
 
@@ -143,6 +144,21 @@ class Growing(control.Controller):
         return state, control.Order(8 + SCALE)
 
 
+class Shifted(jaxpf.Filter):
+    def weigh(self, now, cloud):
+        weighed = super().weigh(now, cloud)
+        return weighed.replace(log_weights=weighed.log_weights + SCALE)
+
+
+@pytest.mark.slow
+def test_so_does_a_users_filter_alone_and_combined(monkeypatch):
+    model = seen_with(lambda: 1.0)
+    for scale in (1.0, 5.0):
+        monkeypatch.setattr(THIS, "SCALE", scale)
+        for options in ({}, {"resampling": "stratified"}):
+            assert jaxpf.run(key(0), model, YS, 8, filter=Shifted(), **options).log_likelihood - 3 * scale == exact(1)
+
+
 @pytest.mark.slow
 def test_so_do_controllers_expectations_proposals_and_kept_functions(monkeypatch):
     model = jaxpf.models.linear_gaussian()
@@ -152,8 +168,20 @@ def test_so_do_controllers_expectations_proposals_and_kept_functions(monkeypatch
         monkeypatch.setattr(THIS, "SCALE", scale)
         result = jaxpf.run(key(0), model, YS, 8, **options)
         np.testing.assert_allclose([result.expectation, result.mean], scale, atol=0.01)
+        with compilations() as found:
+            jaxpf.run(key(0), model, YS, 8, **options | {"proposal": lambda p, x, y, step: dist.Normal(SCALE, 0.001)})
+        assert not found
         assert jaxpf.run(key(0), model, YS, Growing()).num_particles[-1] == 8 + scale
         assert jaxpf.sweep(key(0), model, 8, runs=1, observations=YS, keep=keep).scale == scale
+
+
+def test_a_call_with_unedited_code_traces_nothing(monkeypatch):
+    model = seen_with(lambda: jnp.asarray(YS)[2] * SCALE)
+    jaxpf.simulate(key(0), model, 3)
+    monkeypatch.setattr("jaxpf._tracing.digests.of_trace", None)
+    with compilations() as found:
+        jaxpf.simulate(key(0), seen_with(lambda: jnp.asarray(YS)[2] * SCALE), 3)
+    assert not found
 
 
 def test_fresh_lambdas_compile_nothing_and_are_not_kept():

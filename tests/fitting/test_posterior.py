@@ -66,6 +66,40 @@ def test_a_chain_goes_on_from_a_result_or_a_file_as_if_it_had_not_stopped(tmp_pa
     assert file.read_bytes() == before
 
 
+@pytest.mark.filterwarnings("ignore:The chains cannot be said")
+def test_a_file_is_refused_for_a_late_edit_a_small_change_of_the_data_or_another_setting(tmp_path):
+    moved_at, ys = [10], 101_300 + np.arange(40.0) % 3
+    model = jaxpf.Model(
+        lambda p: dist.Normal(101_300.0, 1.0),
+        lambda p, x, step: dist.Normal(x + p["jump"] * (step.number == moved_at[0]), 1.0),
+        lambda p, x, step: dist.Normal(x, 2.0),
+        {"jump": 0.5},
+    )
+    settings = {"prior": {"jump": dist.Normal(0.0, 5.0)}, "particles": 32, "draws": 4, "warmup": 4, "chains": 2}
+
+    def sample(ys=ys, **changes):
+        return jaxpf.sample_posterior(key(0), model, ys, out=tmp_path / "chains.nc", **settings | changes)
+
+    first = sample()["posterior"].to_dataset()
+    others = {"ys": ys + 5, "chains": 3, "warmup": 5, "particles": 33, "resampling": "residual", "ess_threshold": 0.5}
+    for name, value in others.items():
+        with pytest.raises(ValueError, match="Nothing was changed"):
+            sample(**{name: value})
+    moved_at[0] = 30
+    with pytest.raises(ValueError, match="a change in the model"):
+        sample()
+    moved_at[0] = 10
+    assert sample()["posterior"].to_dataset().equals(first)
+
+
+def test_a_biased_filter_is_refused():
+    class Biased(jaxpf.Filter):
+        unbiased = False
+
+    with pytest.raises(ValueError, match="that of Biased is biased"):
+        sample(filter=Biased())
+
+
 @pytest.mark.parametrize(
     ("prior", "words"),
     [

@@ -141,3 +141,35 @@ def test_angles_are_pooled_round_the_circle():
     result = estimate(ys=np.full(10, np.pi), model=heading)  # by symmetry every mean is half a turn
     assert result.converged and (np.pi - abs(result.mean) < SIGMAS * result.mean_error).all()
     assert (result.variance < 0.1).all()
+
+
+@pytest.mark.slow
+def test_dear_quantiles_come_from_a_few_filters_and_change_nothing_else(monkeypatch):
+    with_quantiles, replicate = [], chunks.run_replicates
+
+    def counted(spec, key, data, numbers, *rest):
+        with_quantiles.extend(numbers if spec.options.quantiles else ())
+        return replicate(spec, key, data, numbers, *rest)
+
+    monkeypatch.setattr("jaxpf.inference.estimate.run_replicates", counted)
+    monkeypatch.setattr("jaxpf.inference.estimate._DEAR_QUANTILES", 0)
+    result, plain = estimate(quantiles=[0.05, 0.95]), estimate()
+    assert len(with_quantiles) == result.filters // 4 and result.levels == (0.05, 0.95)
+    np.testing.assert_array_equal(result.mean, plain.mean)
+    exact = MEANS[:, None] + np.sqrt(VARIANCES)[:, None] * special.ndtri([0.05, 0.95])
+    # A normal law's 5% quantile has 2.1 times the error of its mean, and a quarter of the filters doubles that.
+    assert np.sqrt(np.mean(((result.quantiles - exact) / (4.2 * result.mean_error[:, None])) ** 2)) < 2
+
+
+@pytest.mark.slow
+def test_a_device_that_runs_out_is_given_fewer_filters(monkeypatch):
+    alone, filter_together = estimate(), chunks.Plan.filter
+
+    def limited(plan, spec, key, numbers, *rest):
+        if len(numbers) > 1:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 9 bytes.")
+        return filter_together(plan, spec, key, numbers, *rest)
+
+    monkeypatch.setattr(chunks, "replicates_in_a_call", lambda workers: 2)
+    monkeypatch.setattr(chunks.Plan, "filter", limited)
+    jax.tree.map(np.testing.assert_array_equal, estimate(), alone)

@@ -71,6 +71,15 @@ def test_another_filter_is_refused(saved, like, words):
         jaxpf.load_state(saved, like())
 
 
+def test_a_change_that_only_later_steps_would_show_is_refused(tmp_path):
+    def jumping_at(number):
+        return models.local_level().replace(transition=lambda p, x, step: dist.Normal(x + (step.number == number), 9.0))
+
+    jaxpf.save_state(tmp_path / "state", begin(jumping_at(10), 64))
+    with pytest.raises(ValueError, match="another model"):
+        jaxpf.load_state(tmp_path / "state", begin(jumping_at(30), 64))
+
+
 def test_the_same_model_in_other_words_is_accepted(saved):
     model = models.local_level()
     like = begin(model.replace(initial=lambda p: model.initial(p)), seed=5)

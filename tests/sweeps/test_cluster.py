@@ -5,13 +5,17 @@ import sys
 import types
 
 import jax
+import numpy as np
 import pytest
 import xarray as xr
 
+import jaxpf
 from jaxpf import control
+from jaxpf import distributions as dist
 from jaxpf.records import Record, static
 from jaxpf.sweeps.job import Job
-from tests.sweeps.small import sweep
+from tests.support import key, linear_data
+from tests.sweeps.small import MODEL, sweep
 
 cloudpickle, distributed = pytest.importorskip("cloudpickle"), pytest.importorskip("distributed")
 
@@ -81,3 +85,49 @@ def test_a_worker_gets_the_callers_contexts(client, monkeypatch):
     monkeypatch.setattr(Job, "compute", compute)
     with jax.default_matmul_precision("tensorfloat32"), pytest.raises(LookupError, match="tensorfloat32"):
         sweep(executor=client, steps=None, observations=[0.0])
+
+
+def tasks_of(client, call):
+    """What ``call`` gives, and how many batches the workers computed for it."""
+    with distributed.get_task_stream(client) as stream:
+        found = call()
+    return found, sum("compute_on_worker" in str(task["key"]) for task in stream.data)
+
+
+@pytest.mark.slow
+def test_an_estimate_on_a_cluster_is_the_local_one(client):
+    found, tasks = tasks_of(client, lambda: jaxpf.estimate(key(0), MODEL, linear_data(30), executor=client))
+    jax.tree.map(np.testing.assert_array_equal, found, jaxpf.estimate(key(0), MODEL, linear_data(30)))
+    assert tasks > 1
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The chains cannot be said")
+def test_so_are_chains(client):
+    pytest.importorskip("blackjax"), pytest.importorskip("arviz")
+
+    def sample(**options):
+        options |= {"prior": {"transition_matrix": dist.Normal(0.0, 1.0)}, "particles": 16, "draws": 5, "warmup": 5}
+        return jaxpf.sample_posterior(key(0), MODEL, linear_data(10), **options)["posterior"].to_dataset()
+
+    found, tasks = tasks_of(client, lambda: sample(executor=client))
+    assert found.equals(sample()) and tasks > 1
+
+
+SETTINGS = {"scale": 1.0}
+
+
+def observation(p, x, step):
+    return dist.Normal(x, SETTINGS["scale"])
+
+
+@pytest.mark.slow
+def test_a_worker_whose_copy_of_a_module_differs_refuses(client, monkeypatch):
+    """The function is sent by name, and the worker finds another value in its module."""
+    dumps = cloudpickle.dumps
+    monkeypatch.setitem(SETTINGS, "scale", 5.0)
+    monkeypatch.setattr(
+        cloudpickle, "dumps", lambda *given, **rest: (dumps(*given, **rest), SETTINGS.update(scale=1.0))[0]
+    )
+    with pytest.raises(RuntimeError, match="not the same on a Dask worker"):
+        sweep(model=MODEL.replace(observation=observation), executor=client)

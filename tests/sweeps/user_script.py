@@ -59,6 +59,11 @@ if __name__ == "__main__":
         Job.compute = lambda job, batch, device, cores: used.add(device) or compute(job, batch, device, cores)
         sweep(out=out)
         assert len(used) == 2
+        from jaxpf._runtime.chunks import Plan
+
+        filter_on, used = Plan.filter, set()
+        Plan.filter = lambda plan, *given: used.add(plan._device) or filter_on(plan, *given)
+        assert jaxpf.estimate(jax.random.key(0), model, [0.0] * 20).converged and len(used) == 2
     else:
         from distributed import Client, LocalCluster
 
