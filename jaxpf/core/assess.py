@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxpf._kernels.noise import Noise, map_with_noise
 from jaxpf._kernels.particles import each, take
+from jaxpf._kernels.quantiles import weighted_quantiles
 from jaxpf._kernels.random import Stream
 from jaxpf._kernels.sums import pick
 from jaxpf.assessment import statistics
@@ -15,7 +16,6 @@ from jaxpf.core.packed import PackedCloud
 from jaxpf.core.shapes import Shapes, as_observed
 from jaxpf.core.spec import FilterSpec
 from jaxpf.core.stages import Staged
-from jaxpf.core.summaries import weighted_quantiles
 from jaxpf.distributions import laws
 
 _CDF_CHECKS = 16  # draws in a step

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxpf import angles
 from jaxpf._kernels.particles import each
+from jaxpf._kernels.quantiles import weighted_quantiles
 from jaxpf._kernels.vectors import apart, together
 from jaxpf.core import ancestry
 from jaxpf.core.context import Now
@@ -50,15 +51,6 @@ def _round_the_circle(circular: tuple[str, ...], cloud: PackedCloud, mean: Any) 
     particles = jax.tree.unflatten(structure, leaves)
     cloud = cloud.with_particles(particles)
     return jax.tree.unflatten(structure, means), moments(cloud, particles)[1], cloud
-
-
-def weighted_quantiles(values: jax.Array, weights: jax.Array, levels: tuple[float, ...]) -> jax.Array:
-    """Quantiles over the last axis, with the levels first in the result."""
-    values, weights = jnp.broadcast_arrays(values.astype(weights.dtype), weights)
-    ordered, weights = jax.lax.sort((values, weights), num_keys=1)
-    cumulative = jnp.cumsum(weights, -1)
-    targets = jnp.array(levels).reshape((-1,) + (1,) * values.ndim) * cumulative[..., -1:]
-    return jnp.where((cumulative >= targets * (1 - 1e-6)) & (weights > 0), ordered, jnp.inf).min(-1)
 
 
 def _state_moments(circular: tuple[str, ...], cloud: PackedCloud) -> tuple[Any, Any, PackedCloud]:

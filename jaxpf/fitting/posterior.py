@@ -26,6 +26,7 @@ from jaxpf.progress import progress_bar
 from jaxpf.results.names import variables
 
 FORMAT = 1
+_ITERATION_BYTES = 48  # at the least: a position and three statistics, which are copied twice on their way to a result
 _SAVE_EVERY = 30.0  # seconds
 _MOST_RHAT, _LEAST_ESS = 1.05, 100
 
@@ -165,6 +166,8 @@ def sample_posterior(
     if out is not None and not os.access(os.path.dirname(os.path.abspath(out)), os.W_OK):
         raise ValueError(f"out is {os.fspath(out)}, whose folder is missing or may not be written. Choose another.")
     _require_unbiased(series.spec.filter)
+    what = f"{chains:,} chains of {warmup + draws:,} iterations"
+    checks.fits_in_memory(what, chains * (warmup + draws) * _ITERATION_BYTES, "Lower chains, warmup or draws.")
     if paths and series.names is not None:
         raise ValueError("paths is for one series. For a panel, call jaxpf.smooth with some of the draws.")
     if paths and not series.spec.filter._has_whole_states:

@@ -92,6 +92,12 @@ def test_a_file_is_refused_for_a_late_edit_a_small_change_of_the_data_or_another
     assert sample()["posterior"].to_dataset().equals(first)
 
 
+@pytest.mark.parametrize("size", ["draws", "warmup", "chains"])
+def test_chains_that_cannot_fit_in_memory_are_refused_at_once(size):
+    with pytest.raises(ValueError, match="GiB of memory.*Lower chains, warmup or draws"):
+        sample(**{size: 10**12})
+
+
 def test_a_biased_filter_is_refused():
     class Biased(jaxpf.Filter):
         unbiased = False
