@@ -41,7 +41,11 @@ def all_series(key: jax.Array, model: Model, observations: Any, axes: grid.Axes,
             form = jax.tree.structure(identified(specs[family[0]], data))
             for cell in family:
                 specs[cell] = jax.tree.unflatten(form, jax.tree.leaves(specs[cell]))
-        return Series(specs, data, steps, identified(truth, data) if isinstance(truth, Model) else truth)
+        if truth is model:  # whose code has just been identified
+            truth = specs[0].model.replace(params=model.params)
+        elif isinstance(truth, Model):
+            truth = identified(truth, data)
+        return Series(specs, data, steps, truth)
 
     if isinstance(observations, Panel):
         return list(for_each_series(checked, key, model, observations, **options).values())
