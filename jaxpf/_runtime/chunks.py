@@ -157,7 +157,7 @@ def _taken(records: Records, places: np.ndarray, axis: int) -> Records:
     return jax.tree.map(lambda rows: np.asarray(rows).take(places, axis), records)
 
 
-@programs.cached
+@functools.partial(programs.cached, places=4)
 def _plan(types: Any, device: jax.Device, whole_ladder: bool, width: int | None) -> Plan:
     spec, _, row = programs.abstract(types)
     return Plan(spec, row, device, whole_ladder, width)

@@ -23,7 +23,7 @@ from jaxpf.core.spec import FilterSpec
 from jaxpf.core.state import advance, close_block, start
 from jaxpf.distributions import laws
 from jaxpf.distributions.base import Composite
-from jaxpf.model import Model
+from jaxpf.model import Model, Step
 from jaxpf.records import Record
 
 Problem = TypeVar("Problem", FilterSpec, Model)
@@ -32,6 +32,16 @@ _ANY_COUNT = Fixed(256, draws=0)  # at which a user's stages are traced, so that
 _OF_ONE_PARTICLE = ("initial", "transition", "observation", "proposal", "lookahead", "expectation")
 """The fields whose functions can be tried alone. For any other code a whole step is traced, which takes longer."""
 _NO_SETTINGS = frozenset({"params", "capacities"})  # data, and a choice that changes no result
+
+
+class _NeedsPrevious(BaseException):
+    """No ``Exception``, so that it gets past the handlers for laws that have no density."""
+
+
+class _StepWithoutPrevious(Step):
+    @property
+    def previous(self) -> Any:  # type: ignore[override]
+        raise _NeedsPrevious
 
 
 def _abstract(tree: Any, rows: bool = False) -> Any:
@@ -86,7 +96,7 @@ def _follows_from_its_draws(law: Any) -> bool:
 def _one_particle(problem: Any, remarks: list[Any], params: Any, data: Data, key: jax.Array) -> Any:
     model = problem if isinstance(problem, Model) else problem.model
     noise, (_, step) = KeyNoise(key), data.at(jnp.int32(0))
-    step = step._replace(previous=None) if data.observations is None else step
+    step = _StepWithoutPrevious(*step) if data.observations is None else step
     first = _use(remarks, model.initial(params), noise.fork(0))[0]
     x = _use(remarks, model.transition(params, first, step), noise.fork(1))[0]
     if [leaf.dtype for leaf in jax.tree.leaves(first)] != [leaf.dtype for leaf in jax.tree.leaves(x)]:
@@ -121,7 +131,7 @@ def _trace(problem: Any, data: Data) -> digests.Trace:
     """All the user's code, in every way in which it is used."""
     try:  # few functions read step.previous, and to learn its shape takes another trace
         return _trace_on(problem, data._replace(observations=None))
-    except Exception:
+    except _NeedsPrevious:
         shape = probe(problem if isinstance(problem, Model) else problem.model, data).observation.shape
         return _trace_on(problem, data._replace(observations=jax.ShapeDtypeStruct((1, *shape), real_dtype())))
 
@@ -156,11 +166,23 @@ def identified(problem: Problem, data: Data) -> Problem:
         return problem
     row = _one_row(data)
     leaves, form = jax.tree.flatten(row)
-    pinned = identity.pinned(_at_any_count(problem), lambda problem: _trace(problem, row), (form, tuple(leaves)))
+    trial = functools.partial(_trace_for, problem, row)
+    return _at_the_count_of(problem, identity.pinned(_at_any_count(problem), trial, (form, tuple(leaves))))
+
+
+def _trace_for(given: Any, row: Data, at_any_count: Any) -> digests.Trace:
+    try:
+        return _trace(at_any_count, row)
+    except Exception:  # a user's stages may work only at some counts
+        return _trace(_at_the_count_of(given, at_any_count), row)
+
+
+def _at_the_count_of(given: Any, problem: Any) -> Any:
+    """The inverse of ``_at_any_count``."""
     if isinstance(problem, Model):
-        return pinned
-    pinned = pinned.with_options(capacities=problem.options.capacities, assess=problem.options.assess)
-    return pinned.replace(controller=problem.controller) if identity.is_fixed(problem.controller) else pinned
+        return problem
+    problem = problem.with_options(capacities=given.options.capacities, assess=given.options.assess)
+    return problem.replace(controller=given.controller) if identity.is_fixed(given.controller) else problem
 
 
 def _at_any_count(problem: Any) -> Any:
@@ -194,7 +216,7 @@ def code_digest(problem: FilterSpec | Model, data: Data) -> tuple[str, bool]:
     It covers the model and the kind and settings of the filter, but no array that the problem holds: see
     ``digests.of_values``. It is the same in every process, under the same versions of jaxpf and JAX.
     """
-    trace = _trace(_at_any_count(identified(problem, data)), _one_row(data))  # type: ignore[type-var]
+    trace = _trace_for(problem, _one_row(data), _at_any_count(identified(problem, data)))  # type: ignore[type-var]
     return digests.of_text(repr((trace.digest, _settings(problem)))), trace.calls_host
 
 

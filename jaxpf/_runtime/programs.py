@@ -14,26 +14,29 @@ from jaxpf._kernels.programs import lower_for_one_thread, options_for_cpu
 from jaxpf._runtime import threads
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-_MOST_KEPT = 512  # a filter takes one entry and about 10 MB, and a family of a sweep's cells up to a dozen entries
+_MOST_KEPT = 512  # in programs of about 3 MB. A family of a sweep's cells takes up to a dozen places
 
-_entries: OrderedDict[Hashable, tuple[Any, list[Any]]] = OrderedDict()
+_entries: OrderedDict[Hashable, tuple[Any, list[Any], int]] = OrderedDict()
 _lookup = threading.Lock()
 
 
-def cached(function: Function) -> Function:
+def cached(function: Function, places: int = 1) -> Function:
     """Keep the results of a function of hashable arguments, for each of JAX's settings that change a trace.
 
     A thread that needs a result which another is computing waits for it. What was used longest ago is dropped first.
+    A result that holds several programs takes that many ``places``.
     """
 
     @functools.wraps(function)
     def lookup(*arguments: Hashable) -> Any:
         key = function, arguments, contexts.compiled_under()
         with _lookup:
-            lock, found = _entries.setdefault(key, (threading.Lock(), []))
+            if (entry := _entries.get(key)) is None:
+                entry = _entries[key] = threading.Lock(), [], places
+                while sum(taken for _, _, taken in _entries.values()) > _MOST_KEPT:
+                    _entries.popitem(last=False)
             _entries.move_to_end(key)
-            if len(_entries) > _MOST_KEPT:
-                _entries.popitem(last=False)
+        lock, found, _ = entry
         with lock:
             if not found:
                 found.append(function(*arguments))

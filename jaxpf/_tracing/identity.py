@@ -26,7 +26,7 @@ from jaxpf._tracing.digests import Trace
 from jaxpf.records import Record
 
 T = TypeVar("T")
-_MOST_KEPT = 256  # identities, and snapshots whose identity is known: as many as there are compiled programs
+_MOST_KEPT = 256  # identities, and snapshots whose identity is known: twice the filters whose programs are kept
 
 
 class Identity(NamedTuple):
@@ -76,7 +76,16 @@ def _is_container(node: Any) -> bool:
 def _fields(node: Any) -> dict[str, Any]:
     """A model's parameters and their constraints are data, and are left alone."""
     names = [field.name for field in dataclasses.fields(node)]
-    return {name: getattr(node, name) for name in names if not (name in ("params", "constraints") and is_own(node))}
+    return {
+        name: getattr(node, name)
+        for name in names
+        if not (name in ("params", "constraints") and _is_own_field(node, name))
+    }
+
+
+def _is_own_field(owner: Any, name: str) -> bool:
+    declaring = (kind for kind in type(owner).__mro__ if name in getattr(kind, "__dataclass_fields__", ()))
+    return list(declaring)[-1].__module__.startswith("jaxpf.")
 
 
 def _is_function(value: Any, owner: Any, name: str) -> bool:
@@ -84,7 +93,7 @@ def _is_function(value: Any, owner: Any, name: str) -> bool:
         return False
     if isinstance(value, Pinned):
         return True
-    if not is_own(owner):  # whose methods may use a callable object in other ways too
+    if not _is_own_field(owner, name):  # the user's methods may use a callable object in other ways too
         return type(value) in (types.FunctionType, types.MethodType, functools.partial)
     is_static = not isinstance(owner, Record) or owner._is_static(owner.__dataclass_fields__[name])  # type: ignore[attr-defined]
     return is_static or jax.tree_util.all_leaves([value])
@@ -184,11 +193,8 @@ def _show_edits_to_jax(found: snapshot.Snapshot, called_directly: list[Any]) -> 
 
 def _refresh_narrowed_copy(array: np.ndarray) -> None:
     """JAX makes one 32-bit copy of a 64-bit array, and uses it for as long as any trace refers to it."""
-    if (
-        array.dtype.kind in "iufc"
-        and array.dtype.isnative
-        and jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype
-    ):
+    is_number = array.dtype.kind in "iufc" and array.dtype.isnative
+    if is_number and jax.dtypes.canonicalize_dtype(array.dtype) != array.dtype:
         traced = jax.make_jaxpr(lambda: array)()
         for narrowed in (*traced.consts, *(getattr(result, "val", None) for result in traced.jaxpr.outvars)):
             if isinstance(narrowed, np.ndarray) and narrowed.flags.writeable:
@@ -200,8 +206,8 @@ def _key_of(tree: Any, found: snapshot.Snapshot, trial: Callable[[Any], Trace], 
     """From the trace of ``tree``, unless the same snapshot has been traced before."""
     functions = functions_of(tree)
     _show_edits_to_jax(found, [function for *_, function in functions])
-    types = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in jax.tree.leaves(tree))
-    known = found.digest, types, setting, contexts.compiled_under()
+    leaves = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in jax.tree.leaves(tree))
+    known = found.digest, leaves, setting, contexts.compiled_under()
     if found.complete and known in _keys:
         return _keep(_keys, known, _keys[known])
     places = tuple((type(owner), name) for owner, name, _ in functions)
@@ -210,7 +216,7 @@ def _key_of(tree: Any, found: snapshot.Snapshot, trial: Callable[[Any], Trace], 
     try:
         trace = trial(tree)
     except Exception:  # the filter itself will say what is wrong, in its own words
-        return _Key("", (found.digest if found.complete else uuid.uuid4().hex, places, types, setting))
+        return _Key("", (found.digest if found.complete else uuid.uuid4().hex, places, leaves, setting))
     # What the trace does not show has to be the same in Python: in its contents, or else as the very same objects.
     unseen = snapshot.take((given, others)).digest if trace.is_opaque or found.has_derivative_rules else None
     objects = tuple(given) if trace.has_side_effects or (unseen and not found.complete) else None

@@ -15,6 +15,9 @@ from scipy import stats
 import jaxpf
 from jaxpf import control
 from jaxpf import distributions as dist
+from jaxpf._runtime import programs
+from jaxpf._runtime.problems import identified
+from jaxpf.core.data import Data
 from tests.entry.test_compiling import compilations
 from tests.support import key
 
@@ -200,6 +203,33 @@ def test_a_shared_program_is_not_traced_again_from_code_that_was_edited():
     at_first = jaxpf.simulate(key(0), seen_with(lambda: settings.scale), 3)[1]
     settings.own = 7.0
     np.testing.assert_array_equal(jaxpf.simulate(key(0), seen_with(lambda: 3.0), 4)[1][:3], at_first)
+
+
+def test_an_edit_is_seen_in_a_density_that_reads_the_last_observation(monkeypatch):
+    class Drifting:
+        def __init__(self, step):
+            self.step = step
+
+        def sample(self, key):
+            return jnp.zeros(2)
+
+        def log_prob(self, value):
+            return value + SCALE * self.step.previous[1]
+
+    model = seen_with(lambda: 1.0).replace(observation=lambda p, x, step: Drifting(step))
+    before = identified(model, Data(np.zeros((3, 2))))
+    assert identified(model, Data(None)).observation == before.observation
+    monkeypatch.setattr(THIS, "SCALE", 5.0)
+    assert identified(model, Data(np.zeros((3, 2)))).observation != before.observation
+
+
+def test_the_cache_drops_what_was_used_longest_ago(monkeypatch):
+    monkeypatch.setattr(programs, "_entries", type(programs._entries)())
+    calls = []
+    noted = programs.cached(calls.append, places=programs._MOST_KEPT // 2)
+    for argument in "abacab":
+        noted(argument)
+    assert calls == list("abcb")
 
 
 def test_callbacks_that_trace_alike_are_told_apart():
