@@ -95,13 +95,13 @@ def triangular(spread: Spread, floors: Matrix | None = None, diagonal: bool = Fa
     """
     size, small, tolerance = len(spread.mix), is_small(spread.mix), tolerance_of(len(spread.core))
     order = np.arange(size)[:, None]
-    floors = matrices.zeros(size, 1, small) if floors is None else floors
+    least = matrices.zeros(size, 1, small) if floors is None else floors
 
     def eliminate(held: tuple[Matrix, Matrix], place: jax.Array) -> tuple[tuple[Matrix, Matrix], tuple[Matrix, ...]]:
         rows, subtracted = held
         if not spread.is_diagonal:
             rows = _cleaned(rows, subtracted, tolerance)
-        row, floor = _cleaned(rows[place][None], subtracted[place][None], tolerance), floors[place][None]
+        row, floor = _cleaned(rows[place][None], subtracted[place][None], tolerance), least[place][None]
         if not spread.is_diagonal:  # correlations make the variance a difference after all
             correlations = abs(masked(~np.eye(len(spread.core), dtype=bool), spread.core))
             floor = floor + entrywise(lambda terms: tolerance * terms, abs(row) @ correlations @ abs(row).T)
@@ -113,8 +113,8 @@ def triangular(spread: Spread, floors: Matrix | None = None, diagonal: bool = Fa
         taken = shares * row
         return (rows - taken, subtracted + abs(taken)), (shares.T, row, variance, free, floor)
 
-    start = spread.mix, matrices.zeros(*spread.mix.shape, small)
-    _, (shares, rows, variances, free, floors) = matrices.row_by_row(eliminate, start, size, (spread, floors))
+    start = spread.mix, matrices.zeros(size, len(spread.core), small)
+    _, (shares, rows, variances, free, floors) = matrices.row_by_row(eliminate, start, size, (spread, least))
     if spread.is_diagonal:
         core = variances[:, 0]
     elif diagonal:

@@ -115,7 +115,8 @@ def _solve(model: Model, data: Data) -> KalmanResult:
         return after, (after, (before, move.slope, move.noise, ahead), log_density)
 
     def backward(later: Gaussian, row: Any) -> tuple[Gaussian, Gaussian]:
-        return kalman.smooth(*row, later), later
+        before, slope, noise, ahead = row
+        return kalman.smooth(before, slope, noise, ahead, later), later
 
     def moments(laws: Gaussian) -> tuple[Any, Any, jax.Array]:
         covariances = jax.vmap(Spread.covariance)(laws.spread)

@@ -83,9 +83,9 @@ def remark_on_prior(data: Data, variance: Any) -> None:
     if size < 2 or checks.is_traced((data, variance)):
         return
     rows = 0, min(_SIGHTINGS * size, len(leaves[0]) - 1)
-    first, later = (np.concatenate([np.asarray(leaf)[row].ravel() for leaf in leaves]) for row in rows)
+    first, later = np.concatenate([np.asarray(leaf).take(rows, 0).reshape(2, -1) for leaf in leaves], axis=1)
     vague = (later > 0) & (np.finfo(first.dtype).eps ** 2 * first > later)
-    if 2 * vague.sum() <= size:
+    if 2 * np.count_nonzero(vague) <= size:
         return
     seen = np.asarray(data.observations)
     seen = seen[~np.isnan(seen)]
@@ -118,7 +118,8 @@ def _gives_cause(observations: np.ndarray, moments: Any, share: float) -> bool:
         for mean, variance in zip(*map(jax.tree.leaves, moments), strict=True):
             if (np.finfo(mean.dtype).eps * np.abs(mean) > share * np.sqrt(variance)).any():
                 return True
-    changes, sizes = (np.nansum(np.abs(rows), 0, float) for rows in (np.diff(observations, axis=0), observations))
+    both = observations[1:] - observations[:-1], observations
+    changes, sizes = (np.fmax(np.abs(rows), 0).sum(0, float) for rows in both)  # fmax passes over NaN
     return len(observations) > 1 and (_MARGIN * np.finfo(observations.dtype).eps * sizes > share * changes).any()
 
 
@@ -175,7 +176,9 @@ def _drift_error(law_of: Callable[[Any], Any], states: Any, keys: jax.Array, coa
             jnp.where(mask.reshape(leaf.shape), 0, leaf).astype(leaf.dtype)
             for mask, leaf in zip(masks, leaves, strict=True)
         ]
-        far, near = (_flat(_shaken(0.0, law_of(each), KeyNoise(key))[0]) for each in (x, structure.unflatten(zeroed)))
+        far, near = (
+            _flat(_shaken(0.0, law_of(each), KeyNoise(key))[0]) for each in (x, jax.tree.unflatten(structure, zeroed))
+        )
         return (far - _flat(x)) - near
 
     errors, step = jax.vmap(error)(states, keys), _step(jax.vmap(_flat)(states)).max(0)

@@ -54,7 +54,8 @@ def with_factored_covariances(
     if "option marginalise" not in description:
         return description, arrays
     stored = dict(zip((name for name in description if name.startswith("array ")), arrays, strict=True))
-    texts, found = {}, {}
+    texts: dict[str, str] = {}
+    found: dict[str, np.ndarray] = {}
     for name, text in description.items():
         match = _COVARIANCE.fullmatch(name)
         if match is None or not match[2]:
