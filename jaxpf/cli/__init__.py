@@ -15,6 +15,7 @@ from typing import Any
 
 import jaxpf
 from jaxpf.cli import arguments, errors, files, interrupt, sizes, sources
+from jaxpf.cli.newer_flags import with_parameters_first
 from jaxpf.cli.outcome import Outcome
 from jaxpf.cli.spelling import for_command_line
 
@@ -49,7 +50,7 @@ def _execute(args: Namespace) -> Outcome:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and give its exit code. With no ``argv`` it is the process's own, which Ctrl-C ends."""
     try:
-        args = arguments.parse(sys.argv[1:] if argv is None else list(argv))
+        args = arguments.parse(with_parameters_first(sys.argv[1:] if argv is None else list(argv)))
     except SystemExit as stop:
         return int(stop.code or 0)
     stores = getattr(args, "store", None) or getattr(args, "checkpoint", None)
