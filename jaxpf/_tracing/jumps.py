@@ -100,8 +100,8 @@ class _Breaks(Analysis[Mark]):
             return [mark] * len(outputs)
 
         origin = origin_of(site, self.trust_densities)
-        if origin is Origin.STEP_SIZE:  # a new size is always clipped, so here it loses its sources
-            return [mark - sources] * len(outputs)
+        if origin is Origin.STEP_SIZE:  # a new size is always clipped, so here it loses what it depended on
+            return [mark & {RANDOM}] * len(outputs)
         kinks = UNMARKED if origin is Origin.SMOOTH else _breaks(site, mark, 2)
         if origin is not Origin.UNKNOWN:
             return _where_real(mark | kinks, outputs)
