@@ -46,7 +46,7 @@ class Record:
         return field.metadata.get("static", False)
 
     def __repr__(self) -> str:
-        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        fields = [field for field in dataclasses.fields(self) if field.repr]  # type: ignore[arg-type]
         return f"{type(self).__name__}({', '.join(f'{f.name}={getattr(self, f.name)!r}' for f in fields)})"
 
     def replace(self, **changes: Any) -> Self:

@@ -43,6 +43,8 @@ def differentiable_records(spec: FilterSpec, shapes: Shapes, key: jax.Array, dat
 
     if spec.controller.depth:
         return refused(RETRIES_BIAS, spec, key, data)
+    if spec.filter._no_gradient:
+        return refused(spec.filter._no_gradient, spec, key, data)
     if not captured:
         filtered = jax.custom_jvp(lambda *arguments: _batched_alike(arguments, refused(_RULE_LOST, *arguments)))
         filtered.defjvp(functools.partial(_derivative, shapes), symbolic_zeros=True)

@@ -70,7 +70,9 @@ class Method(NamedTuple):
 def choose_method(spec: FilterSpec, shapes: Shapes, data: Data, sources: Collection[str]) -> Method:
     """Along the paths if that is right for these inputs, as it varies less. Otherwise by density, right or not."""
     pathwise = _examine(spec, shapes, data, by_density=False)
-    return pathwise if pathwise.objection(sources, 1) is None else _examine(spec, shapes, data, by_density=True)
+    if pathwise.objection(sources, 1) is None or spec.filter._differentiates_its_value:
+        return pathwise
+    return _examine(spec, shapes, data, by_density=True)
 
 
 def parameter_names(params: Any, stem: str = "params") -> Any:
@@ -112,12 +114,15 @@ def _row(data: Data) -> Any:
     return jax.eval_shape(lambda data: data.at(jnp.int32(0)), data)
 
 
-def _draw(law: Any, noise: Noise, by_density: bool) -> tuple[Any, Any]:
-    """A draw as the gradient sees it, and a number that jumps wherever a density that the gradient uses does."""
+def _draw(law: Any, noise: Noise, by_density: bool | None) -> tuple[Any, Any]:
+    """A draw as the gradient sees it, and a number that jumps wherever a density that the gradient uses does.
+
+    If ``by_density`` is None, it uses no density, not even for a discrete draw.
+    """
     law = laws.as_law(law)
     if isinstance(law, Composite):
         return law._assemble(lambda part, noise: _draw(part, noise, by_density), noise)
-    if is_scored(law, by_density):
+    if by_density is not None and is_scored(law, by_density):
         value = detached(lambda: laws.draw(law, noise))
         return value, sum((jnp.sum(each, dtype=float) for each in jumps_with_density(law, value)), 0.0)
     if getattr(law, "continuous", False) is True:
@@ -129,17 +134,18 @@ def _draw(law: Any, noise: Noise, by_density: bool) -> tuple[Any, Any]:
 def _examine(spec: FilterSpec, shapes: Shapes, data: Data, by_density: bool) -> Method:
     """Follow every input through the model, until it has reached each part of the state that it can."""
     model, options = spec.model, spec.options
+    scores = None if spec.filter._differentiates_its_value else by_density
 
     def first(params: Any, key: jax.Array) -> Any:
-        x, density = _draw(model.initial(params), KeyNoise(key), by_density)
+        x, density = _draw(model.initial(params), KeyNoise(key), scores)
         return as_state(shapes, x), density
 
     def onward(filter: Any, params: Any, x: Any, y: Any, step: Any, key: jax.Array) -> Any:
         transition = model.transition(params, x, step)
-        drawn, density = _draw(transition, KeyNoise(key).fork(0), by_density)
+        drawn, density = _draw(transition, KeyNoise(key).fork(0), scores)
         states, reached = [as_state(shapes, drawn)], {"transition": [drawn, density]}
         if (proposal := filter._proposal(params, x, y, step)) is not None:
-            guided, density = _draw(proposal, KeyNoise(key).fork(1), by_density)
+            guided, density = _draw(proposal, KeyNoise(key).fork(1), scores)
             states.append(as_state(shapes, guided))
             reached["proposal"] = [guided, density, jumps_with_density(transition, guided)]
         observations = [laws.by_coordinate(model.observation(params, state, step)) for state in states]

@@ -52,4 +52,7 @@ def load_method(args: Namespace, settings: Settings) -> Method:
 
 def accuracy_values(result: jaxpf.Result) -> dict[str, Any]:
     """What only ``estimate`` knows, for JSON."""
-    return {} if result.converged is None else {name: getattr(result, name) for name in (*OF_ESTIMATE, "method")}
+    if result.converged is None:
+        return {}
+    method = {name: str(value) for name, value in result.method.items()}
+    return {name: getattr(result, name) for name in OF_ESTIMATE} | {"method": method}

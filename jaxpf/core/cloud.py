@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 
-from jaxpf._kernels.particles import take
+from jaxpf._kernels.particles import select, take
 from jaxpf._kernels.random import real_dtype
 from jaxpf._kernels.vectors import apart, together
 from jaxpf._tracing.jumps import detached
@@ -17,7 +17,7 @@ from jaxpf.core.hooks import CHOSEN
 from jaxpf.core.packed import PackedCloud, weighted
 from jaxpf.distributions import laws
 
-_LEAVES = ("_particles", "_log_weights", "count", "ancestors", "resampled", "_previous")
+_LEAVES = ("_particles", "_log_weights", "count", "ancestors", "resampled", "_previous", "_extras")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -42,6 +42,7 @@ class Cloud:
     ancestors: jax.Array
     resampled: Any
     _previous: Any = None
+    _extras: dict[str, Any] = dataclasses.field(default_factory=dict)
     _packed: PackedCloud | None = None
     """The same weights, already scaled and summed. It only saves work, and is no part of the pytree."""
 
@@ -121,6 +122,14 @@ class Cloud:
         chances = jnp.where(jnp.isfinite(chances), chances, 0)
         return self._copied(chosen, count, even_log_weights(count) + (chances - lax.stop_gradient(chances)))
 
+    def with_extras(self, **values: Any) -> Self:
+        """The same cloud, with arrays of your own to record. The result's ``extras`` has a row of each for each step.
+
+        One that is called ``ess`` takes the place of the effective sample size instead, for a stage that resamples
+        after it weighs.
+        """
+        return self._with(_extras=self._extras | {name: jnp.asarray(value) for name, value in values.items()})
+
     def __repr__(self) -> str:
         return f"Cloud(count={self.count}, capacity={self.capacity})"
 
@@ -130,7 +139,7 @@ class Cloud:
     def _of(cls, packed: PackedCloud) -> Self:
         """The cloud that a step begins with."""
         slots = jnp.arange(packed.capacity, dtype=jnp.int32)
-        return cls(packed.slots.particles, packed.log_normalised, packed.count, slots, False, None, packed)
+        return cls(packed.slots.particles, packed.log_normalised, packed.count, slots, False, _packed=packed)
 
     @property
     def _live(self) -> jax.Array:
@@ -177,6 +186,7 @@ class Cloud:
         return offspring._with(
             ancestors=parents if is_first else take(self.ancestors, parents),
             _previous=apart(take(together(self._previous), parents)),
+            _extras=self._extras | offspring._extras,
         )
 
     def _with_particles(self, particles: Any) -> Self:
@@ -190,6 +200,12 @@ class Cloud:
         broken = functools.reduce(jnp.logical_or, flags)
         kept = jax.tree.map(lambda new, old: jnp.where(broken | ~self._live, old, new), new, self._particles)
         return self._with(_particles=kept)._times(jnp.where(broken, jnp.nan, 0))
+
+
+def either(condition: jax.Array, chosen: Cloud, other: Cloud) -> Cloud:
+    """``jnp.where`` for clouds. It has the extras of both."""
+    found = select(condition, chosen._with(_extras={}), other._with(_extras={}))
+    return found._with(_extras=other._extras | chosen._extras)
 
 
 def even_log_weights(count: jax.Array) -> jax.Array:

@@ -34,7 +34,9 @@ def _children(record: Any) -> list[Any]:
         return vars(record)[_FLATTENED]
 
     def sorted_out(name: str, leaf: Any) -> Any:
-        if isinstance(leaf, jax.Array | np.ndarray | np.floating) or (name in record.traced and np.isscalar(leaf)):
+        if isinstance(leaf, jax.Array | np.ndarray | np.floating | jax.ShapeDtypeStruct) or (
+            name in record.traced and np.isscalar(leaf)
+        ):
             return leaf
         if getattr(leaf, "__hash__", None) is None:
             raise TypeError(

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +18,11 @@ from jaxpf._kernels.vectors import apart
 from jaxpf.core import fields
 from jaxpf.core.cloud import Cloud, even_log_weights
 from jaxpf.core.context import STAGES, Now
+from jaxpf.core.data import Data
 from jaxpf.core.moves import move_each
 from jaxpf.core.packed import PackedCloud
 from jaxpf.core.shapes import Shapes, as_observed, as_state
+from jaxpf.model import Model
 from jaxpf.records import Record
 
 Stage = TypeVar("Stage", bound=Callable[..., Cloud])
@@ -152,6 +154,14 @@ class Filter(Record):
 
     _quasi_random: ClassVar[bool] = False
     """Whether the particles are sorted before resampling, and then get their noise from a lattice."""
+    _keeps_paths: ClassVar[bool] = True
+    """Whether each particle is the end of a weighted path, as smoothing by ancestry needs."""
+    _differentiates_its_value: ClassVar[bool] = False
+    """Whether its gradient is just the derivative of its value, with no term for any discrete choice."""
+    _needs_series: ClassVar[bool] = False
+    """Whether ``_for_series`` must be called before the first step."""
+    _no_gradient: ClassVar[str] = ""
+    """Why the filter cannot be differentiated, if it cannot."""
     _relies_on: ClassVar[tuple[str, ...]] = ()
     """The inherited stages that an override must call, or a part of a combined filter would have no effect."""
 
@@ -176,6 +186,10 @@ class Filter(Record):
     def _resamples_evenly(cls) -> bool:
         """Whether ancestors are chosen by their weights alone. Sorting them beforehand does not change that."""
         return len(cls._definitions("resample")) == 1 + cls._quasi_random
+
+    def _for_series(self, model: Model, shapes: Shapes, data: Data) -> Self:
+        """The filter with whatever it works out from the whole series."""
+        return self
 
     def _lattice(self) -> Lattice | None:
         return Lattice() if self._quasi_random else None

@@ -10,10 +10,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxpf._kernels.noise import map_with_noise
-from jaxpf._kernels.particles import select
 from jaxpf._kernels.substitutes import with_substitutes
 from jaxpf.core import ancestry
-from jaxpf.core.cloud import Cloud
+from jaxpf.core.cloud import Cloud, either
 from jaxpf.core.context import Now, streams_at
 from jaxpf.core.filter import Filter, is_due
 from jaxpf.core.hooks import NO_HOOKS, Hooks
@@ -44,7 +43,8 @@ def first_cloud(
         hooks.noise_mask(count, capacity),
         filter._lattice(),
     )
-    cloud = weighted(particles, jnp.where(jnp.arange(capacity) < count, log_weights, -jnp.inf), jnp.zeros(()), count)
+    log_weights = jnp.where(jnp.arange(capacity) < count, log_weights, -jnp.inf)
+    cloud = weighted(particles, log_weights, log_weights.max(), count)
     if filter._overrides("start"):
         cloud = normalised_start(call_stage(now, Cloud._of(cloud)))
     return ancestry.with_founders(spec, cloud)
@@ -65,7 +65,7 @@ def run_stages(now: Now, before: PackedCloud) -> Staged:
             spare = getattr(Filter, stage)(filter, now, _entering(stage, spare))
         elif now.uses["y"] and not filter.handles_missing:
             spare = getattr(Filter, stage)(filter, now, given)
-        staged.append(cloud if spare is None else select(jnp.isnan(now.row).any(), spare, cloud))
+        staged.append(cloud if spare is None else either(jnp.isnan(now.row).any(), spare, cloud))
     return Staged(*staged)
 
 
@@ -97,7 +97,7 @@ def call_stage(now: Now, cloud: Cloud) -> Cloud:
                 "effect. Call that, or leave the other out."
             )
         if stage == "resample" and found.count is not now.count:  # it may keep the old count, which has to change
-            return select(found.count == now.count, found, Filter.resample(filter, now, found))
+            return either(found.count == now.count, found, Filter.resample(filter, now, found))
         return found
 
     return with_substitutes(checked)()
@@ -107,7 +107,7 @@ def _resampled(now: Now, before: PackedCloud, cloud: Cloud) -> Cloud:
     """The first stage, whose outcome has ``now.count`` particles whatever the stage did."""
     filter, found = now.filter, call_stage(now, cloud)
     if filter._is_users("resample") and (due := is_due(now, before)) is not True:
-        found = select(due, found, cloud)
-    if filter._resamples_evenly():
+        found = either(due, found, cloud)
+    if filter._resamples_evenly() or filter._differentiates_its_value:
         return found
     return found._with(_log_weights=now.hooks.reweighted(before, found._log_weights, found.ancestors, found.resampled))

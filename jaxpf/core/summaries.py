@@ -108,7 +108,7 @@ def _on_trails(now: Now, cloud: PackedCloud) -> dict[str, Any]:
 def kept(spec: FilterSpec, summary: dict[str, Any]) -> dict[str, Any]:
     """The part of a summary that goes into the result."""
     options = spec.options
-    wanted = options.keep | {"expectation", "quantiles", "predictive_quantiles", "pit_of_draws"}
+    wanted = options.keep | {"expectation", "quantiles", "predictive_quantiles", "pit_of_draws", "extras"}
     wanted |= KEPT_WITH_ESS if options.assess and "ess" in options.keep else set()
     wanted |= {"mean_error", "coalescence"} if options.error_bars else set()
     return {name: value for name, value in summary.items() if name in wanted and value is not None}

@@ -19,21 +19,25 @@ class LooksAhead(Filter):
     @built_in
     def resample(self, now: Now, cloud: Cloud) -> Cloud:
         """Choose the ancestors by their weights and their lookahead together."""
-        guesses = self._useful_guesses(now, cloud)
+        return self._resampled_ahead(now, cloud)[0]
+
+    def _resampled_ahead(self, now: Now, cloud: Cloud) -> tuple[Cloud, jax.Array]:
+        """The copies, and the effective sample size of the weights that they were chosen by."""
+        guesses = lax.stop_gradient(self._guesses(now, cloud))
+        guesses = jnp.where(jnp.isnan(guesses) | (guesses == jnp.inf), 0, guesses)
+        guesses = jnp.where((cloud._log_weights + guesses).max() > -jnp.inf, guesses, 0)  # some particle must be left
         tilted = cloud._with(_log_weights=lax.stop_gradient(cloud._log_weights) + guesses)._scaled()
         chosen = super().resample(now, Cloud._of(tilted.with_particles(cloud._axis_last)))
         corrected = chosen._times(tilted.log_total - take(guesses, chosen.ancestors))._log_weights
         if chosen.resampled is not True:
             carried = jnp.where(chosen._live, take(cloud._log_weights, chosen.ancestors), -jnp.inf)
             corrected = jnp.where(chosen.resampled, corrected, carried)
-        return cloud._continued(chosen._with(_log_weights=corrected), chosen.ancestors)
+        return cloud._continued(chosen._with(_log_weights=corrected), chosen.ancestors), tilted.ess
 
-    def _useful_guesses(self, now: Now, cloud: Cloud) -> jax.Array:
-        """Each particle's log g. It is 0 where y is missing, or where it would leave no particle at all."""
-        guesses = each(lambda x: self._guess(now, x))(cloud._axis_last)
-        guesses = lax.stop_gradient(guesses).reshape(-1, cloud.capacity).sum(0)
-        guesses = jnp.where(jnp.isnan(guesses) | (guesses == jnp.inf) | jnp.isnan(now.row).any(), 0, guesses)
-        return jnp.where((cloud._log_weights + guesses).max() > -jnp.inf, guesses, 0)
+    def _guesses(self, now: Now, cloud: Cloud) -> jax.Array:
+        """Each particle's log g. It is 0 where y is missing."""
+        guesses = each(lambda x: self._guess(now, x))(cloud._axis_last).reshape(-1, cloud.capacity).sum(0)
+        return jnp.where(jnp.isnan(now.row).any(), 0, guesses)
 
     def _guess(self, now: Now, x: Any) -> jax.Array:
         raise NotImplementedError

@@ -10,17 +10,25 @@ import numpy as np
 
 from jaxpf.core.filter import Filter
 from jaxpf.filters.auxiliary import Auxiliary, LooksAhead
+from jaxpf.filters.block_particle import BlockParticle
+from jaxpf.filters.ensemble_kalman import EnsembleKalman
 from jaxpf.filters.guided import Guided
 from jaxpf.filters.laplace import Laplace, LaplaceLookahead
+from jaxpf.filters.optimal_transport import OptimalTransport
 from jaxpf.filters.quasi import Quasi
 from jaxpf.filters.rao_blackwell import RaoBlackwell
 from jaxpf.filters.schemes import Multinomial, Residual, Stratified
+from jaxpf.filters.soft import Soft
+from jaxpf.filters.start_from import StartFrom
+from jaxpf.filters.twisted import Twisted
 from jaxpf.model import part_names
 
 Guide = Callable[..., Any] | Literal["laplace"] | None
 """A proposal or a lookahead: the user's, jaxpf's or none."""
 
 _SCHEMES = {"systematic": Filter, "stratified": Stratified, "multinomial": Multinomial, "residual": Residual}
+_ON_EVEN_WEIGHTS = BlockParticle, EnsembleKalman
+_OWN_RESAMPLING = EnsembleKalman, OptimalTransport, Soft
 _NO_GUIDE = "marginalise uses the observation exactly, and takes no proposal or lookahead. Leave one out."
 
 
@@ -97,8 +105,20 @@ def _check_compatible(parts: list[Filter]) -> None:
 
     if count(RaoBlackwell) and count(Guided, Laplace, LooksAhead):
         raise ValueError(_NO_GUIDE)
+    if count(Twisted) and count(StartFrom):
+        raise ValueError("Twisted draws the first particles itself, and cannot start from given ones. Leave one out.")
+    for part in parts:
+        if (
+            isinstance(part, _ON_EVEN_WEIGHTS)
+            and count(*_ON_EVEN_WEIGHTS, Guided, Laplace, LooksAhead, RaoBlackwell) > 1
+        ):
+            raise ValueError(f"{type(part).__name__} needs even weights, and takes no other method. Leave that out.")
+        if isinstance(part, _OWN_RESAMPLING) and count(*_OWN_RESAMPLING, LooksAhead, Quasi, BlockParticle) > 1:
+            raise ValueError(f"{type(part).__name__} resamples in its own way, and takes no other. Leave that out.")
+    if count(OptimalTransport) and count(RaoBlackwell):
+        raise ValueError("OptimalTransport moves whole states, so it cannot be combined with marginalise.")
     repeated = {
-        "proposal": count(Guided, Laplace),
+        "proposal": count(Guided, Laplace, Twisted),
         "lookahead": count(LooksAhead),
         "resampling scheme": sum(part.resampling != Filter.resampling for part in parts),
     }
@@ -162,3 +182,8 @@ def as_options(filter: Filter) -> dict[str, Any]:
         else:
             others.append(part)
     return options | {"filter": combine(*others) if others else None}
+
+
+def guide_options(guides: tuple[str, ...]) -> dict[str, Any]:
+    """The options of ``run`` for the guides that ``estimate`` has turned to."""
+    return {name: Twisted() if name == "filter" else "laplace" for name in guides}

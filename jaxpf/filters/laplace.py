@@ -189,8 +189,11 @@ def _guided_draw(now: Now, law: Any, noise: Noise) -> tuple[Any, jax.Array]:
 
 
 def _log_density(now: Now, law: Any) -> jax.Array:
+    return smooth_log_density(law, as_observed(now.shapes, now.hooks.filled(now.row)), ~jnp.isnan(now.row))
+
+
+def smooth_log_density(law: Any, value: jax.Array, observed: jax.Array) -> jax.Array:
     """Of the observed coordinates, up to a constant. A Gaussian's has no test of its support, which hides its shape."""
-    observed, value = ~jnp.isnan(now.row), as_observed(now.shapes, now.hooks.filled(now.row))
     if not isinstance(law, MultivariateNormal):
         return laws.observed_log_density(law, value, observed)
     centre, covariance = law._marginal(value, observed)._arguments()

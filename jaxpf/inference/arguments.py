@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpf import checks
+from jaxpf import checks, contexts
 from jaxpf._kernels.random import real_dtype
 from jaxpf.control import Controller, Fixed
 from jaxpf.control.base import check_controller
@@ -21,6 +21,7 @@ from jaxpf.machine import memory_limit
 from jaxpf.model import Model
 from jaxpf.panel import Panel, is_panel
 
+_BLOCK_BYTES = 8  # for each step of a block and each rank, in the test that counts them
 NO_PATHS = (
     "history, smoothing and paths need draws of the whole state, and marginalise makes none. Leave it out for those, "
     'and try proposal="laplace".'
@@ -108,7 +109,7 @@ def configure(
     if expectation is not None and not callable(expectation):
         raise TypeError(f"expectation must be a function or None, not {type(expectation).__name__}.")
     always = not checks.is_traced(ess_threshold) and bool(ess_threshold >= 1)
-    multinomial = filter.resampling == "multinomial" and not filter._is_users("resample")
+    multinomial = filter.resampling == "multinomial" and filter._keeps_paths and not filter._is_users("resample")
     if error_bars and not (always and multinomial and controller.depth == 0):
         raise ValueError(
             'error_bars holds only for resampling="multinomial" at every step, with a controller that does not retry. '
@@ -166,6 +167,12 @@ def check_against(spec: FilterSpec, shapes: Shapes, steps: int) -> None:
             f"particles={type(spec.controller).__name__}(...) needs the statistic B, but the model's observation has "
             "no cdf for each coordinate. Give it one, or use control.Uniformity, which works on ranks."
         )
+    controller = spec.controller
+    checks.fits_in_memory(
+        f"Blocks of {controller.max_window:,} steps with {controller.draws:,} draws",
+        _BLOCK_BYTES * shapes.observation.size * (controller.max_window + 1) * (controller.draws + 1),
+        "Lower the controller's window or draws.",
+    )
     capacity, needed, limit = spec.options.capacities[-1], bytes_needed(spec, shapes, steps), memory_limit()
     if needed > limit or capacity > 2**28:
         remedy = "Lower particles (the controller's maximum)" + (
@@ -188,4 +195,18 @@ def with_lag(spec: FilterSpec, lag: int) -> FilterSpec:
     """The same filter, whose ``expectation`` has the "mean" and "variance" of x_t, ... x_{t-lag}, and "families"."""
     if not spec.filter._has_whole_states:
         raise ValueError(NO_PATHS)
+    if not spec.filter._keeps_paths:
+        raise ValueError(f"The particles of {type(spec.filter).__name__} have no line of ancestors, which lag needs.")
     return spec.with_options(lag=lag)
+
+
+@jax.jit
+@contexts.tracing()
+def _for_series(filter: Filter, model: Model, data: Data) -> Filter:
+    shapes = probe(model, data)
+    return filter._for_series(model, shapes, fit_observations(shapes, data))
+
+
+def with_series(spec: FilterSpec, data: Data) -> FilterSpec:
+    """An identified ``spec``, once its filter has seen the whole series, if it needs to."""
+    return spec.replace(filter=_for_series(spec.filter, spec.model, data)) if spec.filter._needs_series else spec

@@ -15,7 +15,7 @@ from jaxpf.assessment.health import sign_of_error
 from jaxpf.core.data import Data
 from jaxpf.core.spec import FilterSpec
 from jaxpf.core.state import RunState, advance, start
-from jaxpf.inference.arguments import shapes_and_data
+from jaxpf.inference.arguments import shapes_and_data, with_series
 from jaxpf.inference.causes import with_cause
 from jaxpf.inference.doubts import filter_doubt, pass_on, watched
 from jaxpf.inference.likelihood import lean_filter
@@ -36,6 +36,7 @@ def _share(
 ) -> tuple[jax.Array, list[Result]]:
     steps, budget = len(data.observations), specs[0].controller.maximum
     fitted = [shapes_and_data(spec, data, steps) for spec in specs]
+    specs = [with_series(spec, data) for spec in specs]
 
     def one_step(held: tuple[list[RunState], jax.Array], _: None) -> Any:
         states, log_chances = held

@@ -17,9 +17,9 @@ from jaxpf.core.filter import Filter
 from jaxpf.core.ladder import round_up
 from jaxpf.core.shapes import Shapes
 from jaxpf.core.spec import FilterSpec
-from jaxpf.filters.combining import Guide
+from jaxpf.filters.combining import Guide, guide_options
 from jaxpf.inference.agreement import Level, Tolerances, doubts, level_of
-from jaxpf.inference.arguments import checked_model, configure, shapes_and_data, state_bytes
+from jaxpf.inference.arguments import checked_model, configure, shapes_and_data, state_bytes, with_series
 from jaxpf.inference.causes import with_cause
 from jaxpf.inference.levels import (
     FILTERS,
@@ -33,7 +33,7 @@ from jaxpf.inference.levels import (
     next_level,
     wants_a_guide,
 )
-from jaxpf.inference.method_choice import better_method, optimal_guides
+from jaxpf.inference.method_choice import better_method, trusted_guides
 from jaxpf.inference.panels import for_each_series
 from jaxpf.inference.pooling import pool
 from jaxpf.inference.precision import remark_on_precision
@@ -138,6 +138,7 @@ def estimate_series(
         spec = _padded_spec(model, data, count, min(capacity, round_up(max(largest, count))), options)
         if _quantiles_are_dear(spec, shapes, steps):
             spec = spec.with_options(quantiles=())
+        spec = with_series(spec, data)
         new = run_replicates(spec, key, data, range(started, started + fresh), workers, progress)
         records = new if records is None else jax.tree.map(lambda *parts: np.concatenate(parts), records, new)
         started, spent = started + fresh, spent + fresh * count
@@ -148,9 +149,9 @@ def estimate_series(
         if not reasons or (level.result.nan_at > 0 and level.result.failed_at > 0):
             break
         if guide and wants_a_guide(level, tolerances, spent, per_step):
-            guide, guides = False, optimal_guides(spec, shapes, data)
+            guide, guides = False, trusted_guides(spec, shapes, data, level.result)
             if guides:
-                options |= dict.fromkeys(guides, "laplace")
+                options |= guide_options(guides)
                 levels, records, filters, count = [], None, FILTERS, FIRST_COUNT
                 continue
         following = next_level(level, below, tolerances, per_step - spent, largest)
@@ -218,7 +219,8 @@ def estimate(
         budget: the most particle-steps to spend. By default 2³², less beyond 10,000 steps, and given up early if the
             tolerance is far out of its reach.
         guide: whether it may turn to the optimal proposal, where the weights are uneven and the observation is linear
-            in the transition's Gaussian noise. The result's ``method`` then has the options that it added.
+            in the transition's Gaussian noise; or to ``filters.Twisted``, where the transition is linear and Gaussian
+            and the observation's density is log-concave. The result's ``method`` then has the options that it added.
         quantiles: as in ``run``, averaged over the filters. Where that would take seconds they come from a quarter of
             the last filters, which are run again outside the budget.
         executor: a ``dask.distributed.Client``, whose workers then run the filters.

@@ -13,7 +13,8 @@ from jaxpf.core.shapes import Shapes
 from jaxpf.core.spec import FilterSpec
 from jaxpf.core.state import advance, start
 from jaxpf.filters import laplace
-from jaxpf.filters.combining import as_options, from_options
+from jaxpf.filters.combining import as_options, from_options, guide_options
+from jaxpf.filters.twist import has_one_mode
 from jaxpf.model import leaf_names
 from jaxpf.results.result import Result
 
@@ -61,17 +62,19 @@ def has_uneven_weights(result: Result) -> bool:
     return bool(waste.mean() > _UNEVEN or waste.max() > _COLLAPSE)
 
 
-def optimal_guides(spec: FilterSpec, shapes: Shapes, data: Data) -> tuple[str, ...]:
-    """The options of a bootstrap filter for which "laplace" is exact.
+def trusted_guides(spec: FilterSpec, shapes: Shapes, data: Data, result: Result) -> tuple[str, ...]:
+    """The options that guide a bootstrap filter with no risk of missing a mode, for ``guide_options``.
 
-    A proposal that is found by a search is only ever advised: all filters could miss the same mode, and agree.
+    Elsewhere a proposal that is found by a search is only advised: all filters could miss the same mode, and agree.
     """
-    data = jax.tree.map(lambda rows: rows[:1], data)
-    if _is_bootstrap(spec) and _has_optimal_proposal(spec, shapes, data):
+    if not _is_bootstrap(spec):
+        return ()
+    row = jax.tree.map(lambda rows: rows[:1], data)
+    if _has_optimal_proposal(spec, shapes, row):
         for guides in (("proposal", "lookahead"), ("proposal",)):
-            if _serves(spec, shapes, data, **dict.fromkeys(guides, "laplace")):
+            if _serves(spec, shapes, row, **guide_options(guides)):
                 return guides
-    return ()
+    return ("filter",) if has_one_mode(spec.model, data, result.mean, result.variance) else ()
 
 
 def better_method(spec: FilterSpec, shapes: Shapes, data: Data, result: Result) -> str | None:

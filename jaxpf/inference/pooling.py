@@ -13,7 +13,7 @@ from jaxpf.core.step import Records
 from jaxpf.results.assembly import assemble
 from jaxpf.results.result import Result
 
-_AVERAGED = {"mean", "inheritance", "imbalance", "expectation", "quantiles", "predictive_quantiles"}
+_AVERAGED = {"mean", "inheritance", "imbalance", "expectation", "extras", "quantiles", "predictive_quantiles"}
 
 
 def _log_mean_exp(values: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ from jaxpf.core.loop import Progress
 from jaxpf.core.shapes import fit_observations
 from jaxpf.core.spec import FilterSpec
 from jaxpf.filters.combining import Guide
-from jaxpf.inference.arguments import check_against, configure, shapes_and_data
+from jaxpf.inference.arguments import check_against, configure, shapes_and_data, with_series
 from jaxpf.inference.causes import with_cause
 from jaxpf.inference.panels import for_each_series
 from jaxpf.inference.precision import remark_on_precision
@@ -39,7 +39,7 @@ _LARGE_JOB = 2**30  # in the same unit: the whole ladder pays even on the cheape
 def filter_series(spec: FilterSpec, key: jax.Array, data: Data) -> Result:
     """``run`` after its checks: a pure function."""
     shapes, data = shapes_and_data(spec, data, len(data.observations))
-    return assemble(spec, differentiable_records(spec, shapes, key_words(key), data))
+    return assemble(spec, differentiable_records(with_series(spec, data), shapes, key_words(key), data))
 
 
 _compiled_series = jax.jit(filter_series)
@@ -53,7 +53,7 @@ def filter_in_chunks(
     if device is None or contexts.is_staging() or closes_over_tracers(spec):
         return None
     given, spec, data = spec, spec if own_ladder else for_nearby_counts(spec), jax.device_get(data)
-    steps = len(data.observations)
+    spec, steps = with_series(spec, data), len(data.observations)
     # A user's stages may draw other numbers on another rung, so for them no rung is left to the timing of a compiler.
     whole_ladder = own_ladder or not spec.filter.is_built_in or steps * spec.options.capacities[-1] >= _LARGE_JOB
     plan = plan_for(spec, key, data, device, whole_ladder)

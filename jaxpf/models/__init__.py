@@ -6,6 +6,7 @@ from jaxpf.models.growth import stochastic_growth
 from jaxpf.models.level import local_level
 from jaxpf.models.linear import linear_gaussian
 from jaxpf.models.lorenz import lorenz63
+from jaxpf.models.lorenz96 import lorenz96
 from jaxpf.models.seir import seir
 from jaxpf.models.sir import sir
 from jaxpf.models.volatility import stochastic_volatility
@@ -16,6 +17,7 @@ __all__ = [
     "linear_gaussian",
     "local_level",
     "lorenz63",
+    "lorenz96",
     "seir",
     "sir",
     "stochastic_growth",

@@ -9,7 +9,7 @@ import numpy as np
 PER_RUN = ("log_likelihood", "cost", "failed_at", "nan_at", "likelihood_variance")
 OF_ESTIMATE = ("converged", "log_likelihood_error", "filters", "unit_deviation_count")
 PER_STEP = (
-    *("mean", "variance", "mean_error", "quantiles", "expectation", "predictive_quantiles"),
+    *("mean", "variance", "mean_error", "quantiles", "expectation", "predictive_quantiles", "extras"),
     *("ess", "num_particles", "rank", "pit", "p_value", "log_predictive", "unexplained", "diversity", "inheritance"),
 )
 _OF_STATE = (

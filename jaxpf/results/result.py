@@ -8,6 +8,7 @@ import numpy as np
 from jaxpf import checks, notices
 from jaxpf.assessment.health import Health, health_of
 from jaxpf.assessment.verdict import Run, Verdict, judge
+from jaxpf.filters.combining import guide_options
 from jaxpf.records import Record, static
 from jaxpf.results.base import BaseResult, counted, counts_text, lacks_axes
 from jaxpf.results.digits import decimals, with_error
@@ -37,6 +38,7 @@ class Result(BaseResult, Record):
             verdict trusts ``pit`` only if these are uniform.
         unexplained: where more particles did not remove a surprise.
         expectation, quantiles, predictive_quantiles, mean_error, history: see ``run``.
+        extras: what the filter records of its own, by name: see ``Cloud.with_extras``.
 
     For the run:
         log_likelihood: the sum of ``log_predictive``. Its exponential is unbiased, unless ``retries`` is set (the
@@ -91,15 +93,16 @@ class Result(BaseResult, Record):
     guides: tuple[str, ...] = static(default=())
     biased: bool = static(default=False)
     nan_cause: str = static(default="")
+    extras: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.history, History):
             object.__setattr__(self, "history", self.history._with(labels=self.labels))
 
     @property
-    def method(self) -> dict[str, str]:
+    def method(self) -> dict[str, Any]:
         """The options that ``estimate`` added by itself, to be passed on to ``run`` or ``fit``. Most often none."""
-        return dict.fromkeys(self.guides, "laplace")
+        return guide_options(self.guides)
 
     @property
     def _health(self) -> Health | None:
@@ -137,7 +140,8 @@ class Result(BaseResult, Record):
         self._require_one_run("to_xarray")
         fields = {field: getattr(self, field) for field in (*PER_STEP, *PER_RUN, *OF_ESTIMATE)}
         dataset = labelled(fields, self.labels, self.levels)
-        return dataset.assign_attrs(draws=self.draws, retries=int(self.retries), biased=int(self.biased), **self.method)
+        method = {name: str(value) for name, value in self.method.items()}
+        return dataset.assign_attrs(draws=self.draws, retries=int(self.retries), biased=int(self.biased), **method)
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         bias = " (biased by retries)" if self.retries else " (biased, with this filter)" if self.biased else ""
@@ -187,7 +191,7 @@ def particles_text(result: Result) -> str:
     """How many particles there were."""
     counts = np.asarray(result.num_particles)
     if result.filters is not None:
-        guided = "".join(f', {name}="{value}"' for name, value in result.method.items())
+        guided = "".join(f", {name}={value!r}".replace("'", '"') for name, value in result.method.items())
         return f"{counts[0] // result.filters:,} in each of {result.filters} filters{guided}"
     return counts_text(counts)
 

@@ -118,6 +118,8 @@ def make_job(
     many_small = first.controller.maximum <= _FEW_PARTICLES and total_steps >= _TOGETHER_FROM
     in_turn = on_cpu and not many_small and _suits_one_thread(steps, types)
     capacities = first.options.capacities if runs is None else _ladder_for(members, total_steps, in_turn)
+    if first.filter._needs_series and not in_turn:  # a pool takes steps, and never shows a run its whole series
+        capacities = capacities[-1:]
     spec = jax.tree.unflatten(jax.tree.structure(first), leaves).with_options(keep=fields, capacities=capacities)
     check_against(first, form, steps)
     job = Job(

@@ -1,0 +1,213 @@
+"""The twist: a Gaussian guess at how well each state explains the observations to come.
+
+The model is written in the standard normal numbers z behind its Gaussian laws, as x_t = F_t(x_{t-1}, z_t), so noise may
+be singular. The likeliest z are found by the Gauss-Newton method, each step of which is a backward and a forward pass
+(Bell, 1994). Around that path, log p(y_t, y_{t+1}, ... | x_t) is taken to be quadratic in x_t.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+
+from jaxpf import contexts
+from jaxpf._kernels.noise import any_noise
+from jaxpf._kernels.random import Stream
+from jaxpf._tracing.linearity import Degree, degrees
+from jaxpf.core.data import Data
+from jaxpf.core.shapes import Shapes, as_observed, as_state, probe
+from jaxpf.distributions import laws
+from jaxpf.distributions.base import plain_draw
+from jaxpf.distributions.gaussian import draw_given, gaussian_sizes, has_other_noise
+from jaxpf.filters.laplace import smooth_log_density
+from jaxpf.model import Model
+
+_MOST_ITERATIONS = 50
+_SMALL_GAIN = 1e-3  # in log-density, at which the path is within a twentieth of a deviation of the mode
+_STEP_SIZES = tuple(3.0**-power for power in range(8))  # tried side by side in each iteration
+_DISTANCES = (0.0, 1.0, 3.0, 3.0, 10.0, 10.0, 30.0, 30.0)  # in filter deviations
+_ROUNDING = 1e-3  # of an eigenvalue, as a share of the largest
+
+
+class Twist(NamedTuple):
+    """For one draw, or with a row for each step. Here d = F(x, ``noise``) - ``state`` is a particle's offset."""
+
+    state: jax.Array
+    """The likeliest, as a vector."""
+    noise: jax.Array
+    """The likeliest z."""
+    curvature: jax.Array
+    slope: jax.Array
+    """The lookahead is log g(d) = slope' d - d' curvature d / 2."""
+    shift: jax.Array
+    gain: jax.Array
+    root: jax.Array
+    """The proposal is z = noise + shift + gain d + root N(0, I). The root is triangular."""
+
+
+class Twists(NamedTuple):
+    """Those of a series."""
+
+    first: Twist
+    steps: Twist
+
+
+def drawn(shapes: Shapes, law: Any, z: jax.Array, draw_part: Any = plain_draw) -> tuple[Any, Any]:
+    """The state that a Gaussian law gives for these standard normal numbers, and a term of its log-weight."""
+    state, term = draw_given(law, gaussian_sizes(law), z, any_noise(), draw_part, plain_draw)
+    return as_state(shapes, state), term
+
+
+def _noise_size(name: str, law: Any) -> int:
+    if has_other_noise(law):
+        raise ValueError(
+            f"Twisted needs Gaussian noise in the model's {name}: dist.Normal, MultivariateNormal, LogNormal or Dirac, "
+            "alone or within a dict or a Transformed. It cannot see into a Simulator, Substeps or EulerMaruyama."
+        )
+    return sum(gaussian_sizes(law).values())
+
+
+def _twist(state: Any, noise: Any, spread: jax.Array, curvature: jax.Array, slope: jax.Array) -> Twist:
+    """Integrate the noise out of exp(slope' δ - δ' curvature δ / 2), where δ = d + spread (z - noise)."""
+    identity = jnp.eye(len(noise))
+    lower = jnp.linalg.cholesky(identity + spread.T @ curvature @ spread)
+    root = jax.scipy.linalg.solve_triangular(lower, identity, lower=True).T
+    covariance, bent = root @ root.T, curvature @ spread
+    # Solved for, and not subtracted, so that a sharp sensor costs no digits.
+    wider = jnp.linalg.solve(jnp.eye(len(state)) + bent @ spread.T, jnp.column_stack([curvature, slope + bent @ noise]))
+    shift, gain = covariance @ (spread.T @ slope - noise), -covariance @ bent.T
+    return Twist(state, noise, (wider[:, :-1] + wider[:, :-1].T) / 2, wider[:, -1], shift, gain, root)
+
+
+def _expansion(log_density: Callable[[jax.Array], jax.Array], x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The curvature and the slope. Where the density is not log-concave, it counts as flat."""
+    curvature, slope = jnp.nan_to_num(-jax.hessian(log_density)(x)), jnp.nan_to_num(jax.grad(log_density)(x))
+    scales = jnp.sqrt(jnp.where(jnp.diagonal(curvature) != 0, jnp.abs(jnp.diagonal(curvature)), 1))
+    values, vectors = jnp.linalg.eigh(curvature / scales / scales[:, None])  # scaled, so that units do not matter
+    vectors = vectors * scales[:, None]
+    return (vectors * jnp.maximum(values, 0)) @ vectors.T, slope
+
+
+class _Path(NamedTuple):
+    log_density: jax.Array
+    first: tuple[jax.Array, jax.Array]
+    steps: tuple[jax.Array, jax.Array]
+    """States and their noises."""
+
+
+class _InVectors:
+    """A model and its series, as functions of flat states and of noises."""
+
+    def __init__(self, model: Model, shapes: Shapes, data: Data) -> None:
+        zeros = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes.state)
+        if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(zeros)):
+            raise ValueError(
+                "Twisted needs a real state, and this one holds integers. Make them floats, or marginalise."
+            )
+        self._model, self._shapes, self._data = model, shapes, data
+        vector, self._as_tree = ravel_pytree(zeros)
+        self.size, self.positions = len(vector), jnp.arange(len(data.observations), dtype=jnp.int32)
+        self.first_noises = _noise_size("initial law", model.initial(model.params))
+        self.noises = _noise_size("transition", self._transition(jnp.int32(0), vector))
+
+    def _transition(self, position: jax.Array, x: jax.Array) -> Any:
+        return self._model.transition(self._model.params, self._as_tree(x), self._data.at(position)[1])
+
+    def begin(self, z: jax.Array) -> jax.Array:
+        return ravel_pytree(drawn(self._shapes, self._model.initial(self._model.params), z)[0])[0]
+
+    def advance(self, position: jax.Array, x: jax.Array, z: jax.Array) -> jax.Array:
+        return ravel_pytree(drawn(self._shapes, self._transition(position, x), z)[0])[0]
+
+    def log_density(self, position: jax.Array, x: jax.Array) -> jax.Array:
+        y, step = self._data.at(position)
+        law = laws.by_coordinate(self._model.observation(self._model.params, self._as_tree(x), step))
+        return smooth_log_density(law, as_observed(self._shapes, jnp.nan_to_num(y)), ~jnp.isnan(y))
+
+
+def twists_of(model: Model, shapes: Shapes, data: Data) -> Twists:
+    """The twists around the likeliest path. Any others would leave the likelihood unbiased too."""
+    flat = _InVectors(model, shapes, data)
+    positions, begin, advance, log_density = flat.positions, flat.begin, flat.advance, flat.log_density
+
+    def backward(path: _Path) -> Twists:
+        states, noises = path.steps
+        before = jnp.concatenate([path.first[0][None], states[:-1]])
+        slopes = jax.vmap(jax.jacfwd(advance, (1, 2)))(positions, before, noises)
+        seen = jax.vmap(lambda position, x: _expansion(lambda x: log_density(position, x), x))(positions, states)
+
+        def one_step(later: Any, row: Any) -> tuple[Any, Twist]:
+            state, noise, (motion, spread), own = row
+            twist = _twist(state, noise, spread, own[0] + later[0], own[1] + later[1])
+            return (motion.T @ twist.curvature @ motion, motion.T @ twist.slope), twist
+
+        nothing = jax.tree.map(lambda rows: jnp.zeros_like(rows[0]), seen)
+        later, steps = lax.scan(one_step, nothing, (states, noises, slopes, seen), reverse=True)
+        return Twists(_twist(*path.first, jax.jacfwd(begin)(path.first[1]), *later), steps)
+
+    def forward(twists: Twists, size: Any) -> _Path:
+        def one_step(x: jax.Array, row: Any) -> tuple[jax.Array, Any]:
+            position, twist = row
+            z = twist.noise + size * twist.shift + twist.gain @ (advance(position, x, twist.noise) - twist.state)
+            x = advance(position, x, z)
+            return x, (x, z, log_density(position, x) - z @ z / 2)
+
+        z = twists.first.noise + size * twists.first.shift
+        states, noises, terms = lax.scan(one_step, begin(z), (positions, twists.steps))[1]
+        return _Path(jnp.nan_to_num(terms.sum() - z @ z / 2, nan=-jnp.inf), (begin(z), z), (states, noises))
+
+    def iterate(held: tuple[_Path, Twists, jax.Array, jax.Array]) -> tuple[_Path, Twists, jax.Array, jax.Array]:
+        path, twists, _, count = held
+        tried = jax.vmap(lambda size: forward(twists, size))(jnp.asarray(_STEP_SIZES, float))
+        best = jax.tree.map(lambda rows: rows[jnp.argmax(tried.log_density)], tried)
+        return best, backward(best), best.log_density - path.log_density, count + 1
+
+    first, steps = _untwisted((), flat.size, flat.first_noises), _untwisted(positions.shape, flat.size, flat.noises)
+    none = Twists(first, steps)
+    unknown = _Path(jnp.array(-jnp.inf, float), (first.state, first.noise), (steps.state, steps.noise))
+    _, twists, _, _ = lax.while_loop(
+        lambda held: (held[2] > _SMALL_GAIN) & (held[3] < _MOST_ITERATIONS),
+        iterate,
+        (unknown, none, jnp.array(jnp.inf, float), jnp.int32(0)),
+    )
+    usable = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(twists)]).all()
+    return jax.tree.map(lambda found, plain: jnp.where(usable, found, plain), twists, none)
+
+
+def _untwisted(rows: tuple[int, ...], size: int, noises: int) -> Twist:
+    """With which the filter is the bootstrap filter, and the path that of no noise."""
+    shapes = (size,), (noises,), (size, size), (size,), (noises,), (noises, size)
+    return Twist(*(jnp.zeros(rows + shape) for shape in shapes), jnp.zeros((*rows, 1, 1)) + jnp.eye(noises))
+
+
+def has_one_mode(model: Model, data: Data, mean: Any, variance: Any) -> bool:
+    """Whether the states are linear in Gaussian noise, and the observations' log-densities are concave and curved.
+
+    Then there is just one likeliest path. The curvature is tried at points around a filter's ``mean``.
+    """
+    try:
+        return bool(_has_one_mode(model, data, mean, variance))
+    except (ValueError, TypeError, NotImplementedError):  # the model is not of the kind that can be twisted
+        return False
+
+
+@jax.jit
+@contexts.tracing()
+def _has_one_mode(model: Model, data: Data, mean: Any, variance: Any) -> Any:
+    flat = _InVectors(model, probe(model, data), data)
+    onward = degrees(lambda both: flat.advance(jnp.int32(0), *jnp.split(both, [flat.size])), flat.size + flat.noises)
+    if not flat.noises or Degree.OTHER in (onward, degrees(flat.begin, flat.first_noises)):
+        return False
+
+    def curvatures(row: Any) -> jax.Array:
+        """Their eigenvalues at each point, with the state in filter deviations."""
+        position, centre, spread = row[0], ravel_pytree(row[1])[0], jnp.sqrt(ravel_pytree(row[2])[0])
+        directions = Stream(jnp.zeros(2, jnp.uint32), position).normal(flat.size, len(_DISTANCES)).T
+        hessian = jax.hessian(lambda offset: -flat.log_density(position, centre + spread * offset))
+        return jnp.linalg.eigvalsh(jax.vmap(hessian)(jnp.asarray(_DISTANCES)[:, None] * directions))
+
+    found = lax.map(curvatures, (flat.positions, mean, variance))
+    return ~(found < -_ROUNDING * jnp.maximum(found.max(-1, keepdims=True), 1)).any() & (found > 0).any()
