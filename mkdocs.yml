@@ -24,7 +24,7 @@ plugins:
               warnings: false
 nav:
   - index.md
-  - Filtering: [models.md, accuracy.md, methods.md, controllers.md, auto.md, sweeps.md, extending.md]
+  - Filtering: [models.md, accuracy.md, methods.md, many-coordinates.md, controllers.md, auto.md, sweeps.md, extending.md]
   - Inference: [fitting.md, gradients.md]
   - Files: [cli.md, tables.md, results.md, formats.md]
   - Measurements: [speed.md, accelerators.md, paper.md]
