@@ -54,7 +54,7 @@ def stage_breaks(
 
         def call(params: Any, filter: Any, row: Any, particles: Any, weights: Any, key: Any, stage: str = stage) -> Any:
             own = spec.replace(model=spec.model.replace(params=params), filter=filter)
-            now = Now(own, shapes, streams_at(key, 0), count, *row, _StandIns(by_density), stage)
+            now = Now(own, shapes, streams_at(key, 0), count, row[0], row[1], _StandIns(by_density), stage)
             cloud = Cloud(particles, weights, count, jnp.arange(WIDTH, dtype=jnp.int32), False, particles)
             cloud = getattr(filter, stage)(now, cloud)
             # The derivative of the weights that a resampler leaves is replaced by the right one.

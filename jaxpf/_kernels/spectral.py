@@ -1,5 +1,7 @@
 """Functions of a symmetric matrix, through its eigenvalues."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 
@@ -18,7 +20,7 @@ def shrinkage(gram: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 @shrinkage.defjvp
-def _daleckii_krein(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[object, object]:
+def _daleckii_krein(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> Any:
     """By divided differences, which stay finite where eigenvalues coincide and the eigenvectors have no derivative."""
     roots, vectors = _eigenpairs(jax.lax.stop_gradient(primals[0]))
     a, b, change = roots[:, None], roots[None, :], vectors.T @ tangents[0] @ vectors

@@ -126,7 +126,7 @@ class Cloud:
         """The same cloud, with arrays of your own to record. The result's ``extras`` has a row of each for each step.
 
         One that is called ``ess`` takes the place of the effective sample size instead, for a stage that resamples
-        after it weighs.
+        after it weighs. One whose name starts with an underscore is not recorded.
         """
         return self._with(_extras=self._extras | {name: jnp.asarray(value) for name, value in values.items()})
 
@@ -151,7 +151,9 @@ class Cloud:
         return together(self._particles)
 
     def _with(self, **changes: Any) -> Self:
-        return dataclasses.replace(self, **({"_packed": None} if "_log_weights" in changes else {}), **changes)
+        if "_log_weights" in changes:
+            changes["_packed"] = None
+        return dataclasses.replace(self, **changes)
 
     def _scaled(self) -> PackedCloud:
         """The weights and their sum, with no particles."""

@@ -187,8 +187,8 @@ class Filter(Record):
         """Whether ancestors are chosen by their weights alone. Sorting them beforehand does not change that."""
         return len(cls._definitions("resample")) == 1 + cls._quasi_random
 
-    def _for_series(self, model: Model, shapes: Shapes, data: Data) -> Self:
-        """The filter with whatever it works out from the whole series."""
+    def _for_series(self, model: Model, shapes: Shapes, data: Data, reports_states: bool) -> Self:
+        """The filter with whatever it works out from the whole series, for a run that may want just the likelihood."""
         return self
 
     def _lattice(self) -> Lattice | None:

@@ -16,7 +16,7 @@ class Slots(NamedTuple):
     """With short vectors split into their coordinates."""
     log_weights: Any
     """Unnormalised, and minus infinity in padding. None where no step will read them."""
-    weights: jax.Array
+    weights: Any
     """The same weights, scaled so that the largest is 1."""
     families: jax.Array | None = None
     """Labels of common descent, if they are tracked."""

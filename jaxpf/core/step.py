@@ -49,7 +49,7 @@ def filter_step(
         weighed, pit = merge(now.streams.resample.fork(7), *earlier, weighed, seen.pit)
         seen = seen._replace(pit=pit)
     summary = summarise(now, weighed.cloud, ancestors, before.count)
-    extras = dict(staged.weigh._extras)
+    extras = {name: value for name, value in staged.weigh._extras.items() if not name.startswith("_")}
     summary |= {"ess": extras.pop("ess", summary["ess"]), "extras": extras or None}
     control, order = decide(now, control, attempt, weighed, seen, summary)
 

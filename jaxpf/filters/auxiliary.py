@@ -19,11 +19,11 @@ class LooksAhead(Filter):
     @built_in
     def resample(self, now: Now, cloud: Cloud) -> Cloud:
         """Choose the ancestors by their weights and their lookahead together."""
-        return self._resampled_ahead(now, cloud)[0]
+        guesses = each(lambda x: self._guess(now, x))(cloud._axis_last).reshape(-1, cloud.capacity).sum(0)
+        return self._resampled_by(now, cloud, jnp.where(jnp.isnan(now.row).any(), 0, lax.stop_gradient(guesses)))
 
-    def _resampled_ahead(self, now: Now, cloud: Cloud) -> tuple[Cloud, jax.Array]:
-        """The copies, and the effective sample size of the weights that they were chosen by."""
-        guesses = lax.stop_gradient(self._guesses(now, cloud))
+    def _resampled_by(self, now: Now, cloud: Cloud, guesses: jax.Array) -> Cloud:
+        """With these values of log g. Those that are of no use count as 0."""
         guesses = jnp.where(jnp.isnan(guesses) | (guesses == jnp.inf), 0, guesses)
         guesses = jnp.where((cloud._log_weights + guesses).max() > -jnp.inf, guesses, 0)  # some particle must be left
         tilted = cloud._with(_log_weights=lax.stop_gradient(cloud._log_weights) + guesses)._scaled()
@@ -32,12 +32,7 @@ class LooksAhead(Filter):
         if chosen.resampled is not True:
             carried = jnp.where(chosen._live, take(cloud._log_weights, chosen.ancestors), -jnp.inf)
             corrected = jnp.where(chosen.resampled, corrected, carried)
-        return cloud._continued(chosen._with(_log_weights=corrected), chosen.ancestors), tilted.ess
-
-    def _guesses(self, now: Now, cloud: Cloud) -> jax.Array:
-        """Each particle's log g. It is 0 where y is missing."""
-        guesses = each(lambda x: self._guess(now, x))(cloud._axis_last).reshape(-1, cloud.capacity).sum(0)
-        return jnp.where(jnp.isnan(now.row).any(), 0, guesses)
+        return cloud._continued(chosen._with(_log_weights=corrected), chosen.ancestors)
 
     def _guess(self, now: Now, x: Any) -> jax.Array:
         raise NotImplementedError

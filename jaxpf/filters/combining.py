@@ -86,9 +86,9 @@ def _restored(kinds: tuple[type[Filter], ...], values: dict[str, Any]) -> Filter
 
 @functools.lru_cache(maxsize=256)
 def _combined_class(kinds: tuple[type[Filter], ...]) -> type[Filter]:
-    contents = {
+    contents: dict[str, Any] = {
         "__module__": __name__,
-        "__init__": lambda self, **values: vars(self).update(values),
+        "__init__": lambda self, **values: self.__dict__.update(values),
         "__repr__": lambda self: f"combine({', '.join(map(repr, parts_of(self)))})",
         "__reduce__": lambda self: (_restored, (kinds, dict(vars(self)))),
         "_parts": kinds,
@@ -162,7 +162,13 @@ def _guides(name: str, guide: Guide, users: Callable[[Any], Filter], derived: ty
 
 def as_options(filter: Filter) -> dict[str, Any]:
     """The inverse of ``from_options``. Under "filter" is what the other options cannot express, or None."""
-    options = {"resampling": "systematic", "proposal": None, "lookahead": None, "quasi": False, "marginalise": ()}
+    options: dict[str, Any] = {
+        "resampling": "systematic",
+        "proposal": None,
+        "lookahead": None,
+        "quasi": False,
+        "marginalise": (),
+    }
     others: list[Filter] = []
     for part in parts_of(filter):
         if type(part) in _SCHEMES.values():

@@ -155,11 +155,11 @@ def _transformed(seen: jax.Array, innovation: jax.Array, deviations: jax.Array) 
     return innovation @ inverse @ cross, deviations - seen @ (shrink @ cross)
 
 
-def _locally_transformed(forecast: _Forecast, tapers: np.ndarray) -> tuple[jax.Array, jax.Array]:
+def _locally_transformed(forecast: _Forecast, tapers: Any) -> tuple[jax.Array, jax.Array]:
     """Each coordinate has a transform of its own, from its nearest observations with their precisions tapered."""
     nearest = np.argsort(-tapers, axis=1, kind="stable")[:, : max((tapers > 0).sum(axis=1).max(), 1)]
 
-    def one(near: jax.Array, root: jax.Array, deviations: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def one(near: Any, root: Any, deviations: jax.Array) -> tuple[jax.Array, jax.Array]:
         return _transformed(forecast.seen[:, near] * root, forecast.innovation[near] * root, deviations)
 
     roots = np.sqrt(np.take_along_axis(tapers, nearest, axis=1))

@@ -58,8 +58,8 @@ class OptimalTransport(Filter):
         costs = ((scaled[starts, None] - scaled[None]) ** 2).sum(-1)
         even = jnp.where(slots < now.count, -jnp.log(now.count), _NO_WEIGHT)
         weights = jnp.where(cloud.log_weights > _NO_WEIGHT, cloud.log_weights, _NO_WEIGHT)
-        moved = rows[0] + self._plan(costs, even, weights) @ offsets
-        moved = lax.stop_gradient(cloud).take(starts, now.count).replace(particles=as_states(moved))
+        images = rows[0] + self._plan(costs, even, weights) @ offsets
+        moved = lax.stop_gradient(cloud).take(starts, now.count).replace(particles=as_states(images))
         due = is_due(now, lax.stop_gradient(cloud._scaled()))
         return moved if due is True else either(due, moved, cloud)
 

@@ -46,6 +46,8 @@ class Twist(NamedTuple):
     gain: jax.Array
     root: jax.Array
     """The proposal is z = noise + shift + gain d + root N(0, I). The root is triangular."""
+    whitener: jax.Array
+    """Its inverse."""
 
 
 class Twists(NamedTuple):
@@ -53,6 +55,9 @@ class Twists(NamedTuple):
 
     first: Twist
     steps: Twist
+    is_concave: Any = False
+    """Whether the states are linear in the noise, and no observation's log-density is convex along the path."""
+    defence: Any = None
 
 
 def drawn(shapes: Shapes, law: Any, z: jax.Array, draw_part: Any = plain_draw) -> tuple[Any, Any]:
@@ -79,16 +84,16 @@ def _twist(state: Any, noise: Any, spread: jax.Array, curvature: jax.Array, slop
     # Solved for, and not subtracted, so that a sharp sensor costs no digits.
     wider = jnp.linalg.solve(jnp.eye(len(state)) + bent @ spread.T, jnp.column_stack([curvature, slope + bent @ noise]))
     shift, gain = covariance @ (spread.T @ slope - noise), -covariance @ bent.T
-    return Twist(state, noise, (wider[:, :-1] + wider[:, :-1].T) / 2, wider[:, -1], shift, gain, root)
+    return Twist(state, noise, (wider[:, :-1] + wider[:, :-1].T) / 2, wider[:, -1], shift, gain, root, lower.T)
 
 
-def _expansion(log_density: Callable[[jax.Array], jax.Array], x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The curvature and the slope. Where the density is not log-concave, it counts as flat."""
+def _expansion(log_density: Callable[[jax.Array], jax.Array], x: jax.Array) -> tuple[jax.Array, ...]:
+    """The curvature, the slope, and whether the log-density is concave. Where it is not, it counts as flat."""
     curvature, slope = jnp.nan_to_num(-jax.hessian(log_density)(x)), jnp.nan_to_num(jax.grad(log_density)(x))
     scales = jnp.sqrt(jnp.where(jnp.diagonal(curvature) != 0, jnp.abs(jnp.diagonal(curvature)), 1))
     values, vectors = jnp.linalg.eigh(curvature / scales / scales[:, None])  # scaled, so that units do not matter
     vectors = vectors * scales[:, None]
-    return (vectors * jnp.maximum(values, 0)) @ vectors.T, slope
+    return (vectors * jnp.maximum(values, 0)) @ vectors.T, slope, values.min() > -_ROUNDING
 
 
 class _Path(NamedTuple):
@@ -122,6 +127,12 @@ class _InVectors:
     def advance(self, position: jax.Array, x: jax.Array, z: jax.Array) -> jax.Array:
         return ravel_pytree(drawn(self._shapes, self._transition(position, x), z)[0])[0]
 
+    def is_linear(self) -> bool:
+        onward = degrees(
+            lambda both: self.advance(jnp.int32(0), *jnp.split(both, [self.size])), self.size + self.noises
+        )
+        return Degree.OTHER not in (onward, degrees(self.begin, self.first_noises))
+
     def log_density(self, position: jax.Array, x: jax.Array) -> jax.Array:
         y, step = self._data.at(position)
         law = laws.by_coordinate(self._model.observation(self._model.params, self._as_tree(x), step))
@@ -132,21 +143,24 @@ def twists_of(model: Model, shapes: Shapes, data: Data) -> Twists:
     """The twists around the likeliest path. Any others would leave the likelihood unbiased too."""
     flat = _InVectors(model, shapes, data)
     positions, begin, advance, log_density = flat.positions, flat.begin, flat.advance, flat.log_density
+    is_linear = flat.is_linear()
 
     def backward(path: _Path) -> Twists:
         states, noises = path.steps
         before = jnp.concatenate([path.first[0][None], states[:-1]])
         slopes = jax.vmap(jax.jacfwd(advance, (1, 2)))(positions, before, noises)
-        seen = jax.vmap(lambda position, x: _expansion(lambda x: log_density(position, x), x))(positions, states)
+        *seen, concave = jax.vmap(lambda position, x: _expansion(lambda x: log_density(position, x), x))(
+            positions, states
+        )
 
         def one_step(later: Any, row: Any) -> tuple[Any, Twist]:
             state, noise, (motion, spread), own = row
             twist = _twist(state, noise, spread, own[0] + later[0], own[1] + later[1])
             return (motion.T @ twist.curvature @ motion, motion.T @ twist.slope), twist
 
-        nothing = jax.tree.map(lambda rows: jnp.zeros_like(rows[0]), seen)
+        nothing = tuple(jnp.zeros_like(rows[0]) for rows in seen)
         later, steps = lax.scan(one_step, nothing, (states, noises, slopes, seen), reverse=True)
-        return Twists(_twist(*path.first, jax.jacfwd(begin)(path.first[1]), *later), steps)
+        return Twists(_twist(*path.first, jax.jacfwd(begin)(path.first[1]), *later), steps, concave.all() & is_linear)
 
     def forward(twists: Twists, size: Any) -> _Path:
         def one_step(x: jax.Array, row: Any) -> tuple[jax.Array, Any]:
@@ -166,7 +180,7 @@ def twists_of(model: Model, shapes: Shapes, data: Data) -> Twists:
         return best, backward(best), best.log_density - path.log_density, count + 1
 
     first, steps = _untwisted((), flat.size, flat.first_noises), _untwisted(positions.shape, flat.size, flat.noises)
-    none = Twists(first, steps)
+    none = Twists(first, steps, jnp.array(False))
     unknown = _Path(jnp.array(-jnp.inf, float), (first.state, first.noise), (steps.state, steps.noise))
     _, twists, _, _ = lax.while_loop(
         lambda held: (held[2] > _SMALL_GAIN) & (held[3] < _MOST_ITERATIONS),
@@ -179,8 +193,10 @@ def twists_of(model: Model, shapes: Shapes, data: Data) -> Twists:
 
 def _untwisted(rows: tuple[int, ...], size: int, noises: int) -> Twist:
     """With which the filter is the bootstrap filter, and the path that of no noise."""
-    shapes = (size,), (noises,), (size, size), (size,), (noises,), (noises, size)
-    return Twist(*(jnp.zeros(rows + shape) for shape in shapes), jnp.zeros((*rows, 1, 1)) + jnp.eye(noises))
+    state, noise = jnp.zeros((*rows, size)), jnp.zeros((*rows, noises))
+    curvature, gain = jnp.zeros((*rows, size, size)), jnp.zeros((*rows, noises, size))
+    identity = jnp.zeros((*rows, 1, 1)) + jnp.eye(noises)
+    return Twist(state, noise, curvature, state, noise, gain, identity, identity)
 
 
 def has_one_mode(model: Model, data: Data, mean: Any, variance: Any) -> bool:
@@ -198,8 +214,7 @@ def has_one_mode(model: Model, data: Data, mean: Any, variance: Any) -> bool:
 @contexts.tracing()
 def _has_one_mode(model: Model, data: Data, mean: Any, variance: Any) -> Any:
     flat = _InVectors(model, probe(model, data), data)
-    onward = degrees(lambda both: flat.advance(jnp.int32(0), *jnp.split(both, [flat.size])), flat.size + flat.noises)
-    if not flat.noises or Degree.OTHER in (onward, degrees(flat.begin, flat.first_noises)):
+    if not flat.noises or not flat.is_linear():
         return False
 
     def curvatures(row: Any) -> jax.Array:

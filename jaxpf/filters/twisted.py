@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
+from jaxpf import checks
 from jaxpf._kernels.matrices import squared_length
 from jaxpf._kernels.noise import Noise
 from jaxpf._kernels.particles import each
@@ -21,6 +22,10 @@ from jaxpf.core.shapes import Shapes
 from jaxpf.filters.auxiliary import LooksAhead
 from jaxpf.filters.twist import Twist, Twists, drawn, twists_of
 from jaxpf.model import Model
+
+DEFENCE = (
+    0.1  # no weight is then over ten times the bootstrap filter's, and at most a tenth of the particles are wasted
+)
 
 
 class Twisted(LooksAhead):
@@ -37,52 +42,72 @@ class Twisted(LooksAhead):
     The noise of the initial law and of the transition must be Gaussian, and may be singular. The observation's
     ``log_prob`` must be smooth in the state. The filter needs the whole series, so it cannot be a stream.
 
+    Args:
+        defence: the share of particles that are chosen and drawn as the bootstrap filter does it. They reach states
+            that the twist has ruled out, which the means need, and so does the likelihood if the twist is poor. By
+            default it is 0.1; but 0 if only the likelihood is asked for, the transition is linear and the observation's
+            log-density is concave along the path.
+
     >>> import jaxpf
     >>> model, ys = jaxpf.models.local_level(), jaxpf.data.nile()[1:]
     >>> print(f"{jaxpf.log_likelihood(jax.random.key(0), model, ys, 16, filter=Twisted()):.1f}")
     -632.5
     """
 
+    defence: float | None = None
     _twists: Twists | None = dataclasses.field(default=None, kw_only=True, repr=False)
 
     _needs_series = True
     _relies_on = ("resample", "propagate")
 
-    def _for_series(self, model: Model, shapes: Shapes, data: Data) -> Self:
-        return self.replace(
-            _twists=lax.stop_gradient(twists_of(lax.stop_gradient(model), shapes, lax.stop_gradient(data)))
-        )
+    def __post_init__(self) -> None:
+        if self.defence is not None:
+            checks.within("defence", self.defence, 0, 1)
+
+    def _for_series(self, model: Model, shapes: Shapes, data: Data, reports_states: bool) -> Self:
+        twists = lax.stop_gradient(twists_of(lax.stop_gradient(model), shapes, lax.stop_gradient(data)))
+        if self.defence is not None:
+            defence = jnp.asarray(self.defence, float)
+        else:
+            defence = jnp.where(twists.is_concave & (not reports_states), 0, DEFENCE)
+        return self.replace(_twists=twists._replace(defence=defence))
 
     @built_in
     def resample(self, now: Now, cloud: Cloud) -> Cloud:
-        """Choose ancestors by their weights times the lookahead."""
-        chosen, ess = self._resampled_ahead(now, cloud)
+        """Choose ancestors by their weights times the lookahead g, or with the chance ``defence`` by weight alone."""
+        twist = self._at(now)
+        guesses = lax.stop_gradient(
+            each(lambda x: _guess(twist, _offset(now, now.transition(x), twist)))(cloud._axis_last)
+        )
+        guesses = jnp.where(jnp.isfinite(guesses), guesses, -jnp.inf)
+        tilted = lax.stop_gradient(cloud._times(guesses)._scaled())
+        chosen = self._resampled_by(now, cloud, jnp.logaddexp(*self._log_shares(guesses - tilted.log_total)))
         # The first cloud was drawn with the twist too, so its mean weight is a factor of the likelihood.
         log_factor = jnp.where(now.step.number == 1, cloud._scaled().log_total - jnp.log(cloud.count), 0)
-        return chosen._times(log_factor).with_extras(twisted_ess=ess)
+        return chosen._times(log_factor).with_extras(twisted_ess=tilted.ess, _log_mean_guess=tilted.log_total)
 
     @built_in
     def propagate(self, now: Now, cloud: Cloud) -> Cloud:
-        """Draw each next state from the twisted transition."""
+        """Draw each next state from the twisted transition or the plain one, as its ancestor was chosen."""
         twist = self._at(now)
 
         def draw(now: Now, x: Any, noise: Noise) -> tuple[Any, jax.Array]:
-            return _twisted_draw(now, now.transition(x), twist, noise)
+            law = now.transition(x)
+            offset = _offset(now, law, twist)
+            shares = self._log_shares(_guess(twist, offset) - cloud._extras["_log_mean_guess"])
+            return _twisted_draw(now, law, twist, offset, lax.stop_gradient(shares[0] - shares[1]), noise)
 
         return move_each(now, cloud, draw)
 
     def _draw_first(self, now: Now, noise: Noise) -> tuple[Any, jax.Array]:
-        return _twisted_draw(now, now.model.initial(now.params), self._known().first, noise)
+        twist, (twisted, plain) = self._known().first, self._log_shares(jnp.zeros(()))
+        law = now.model.initial(now.params)
+        return _twisted_draw(now, law, twist, _offset(now, law, twist), twisted - plain, noise)
 
-    def _guesses(self, now: Now, cloud: Cloud) -> jax.Array:
-        twist = self._at(now)
-
-        def guess(x: Any) -> jax.Array:
-            offset = _offset(now, now.transition(x), twist)
-            bent = matvec(twist.curvature, offset)
-            return total(elementwise(lambda d, slope, bent: d * (slope - bent / 2), offset, twist.slope, bent))
-
-        return each(guess)(cloud._axis_last)
+    def _log_shares(self, log_ratio: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """What each way of choosing adds to a particle's chance. ``log_ratio`` is the log of its g over g's mean."""
+        defence = self._known().defence
+        return jnp.log1p(-defence) + log_ratio, jnp.log(defence)
 
     def _known(self) -> Twists:
         if self._twists is None:
@@ -101,13 +126,26 @@ def _offset(now: Now, law: Any, twist: Twist) -> jax.Array:
     return elementwise(jnp.subtract, ravel_pytree(drawn(now.shapes, law, twist.noise)[0])[0], twist.state)
 
 
-def _twisted_draw(now: Now, law: Any, twist: Twist, noise: Noise) -> tuple[Any, jax.Array]:
-    """A state, and the log of its noise's density under the model over that under the proposal."""
+def _guess(twist: Twist, offset: jax.Array) -> jax.Array:
+    """log g, the mean of ψ under the transition, up to a constant."""
+    bent = matvec(twist.curvature, offset)
+    return total(elementwise(lambda d, slope, bent: d * (slope - bent / 2), offset, twist.slope, bent))
+
+
+def _twisted_draw(
+    now: Now, law: Any, twist: Twist, offset: jax.Array, log_odds: jax.Array, noise: Noise
+) -> tuple[Any, jax.Array]:
+    """A state, twisted with these odds; and the log of its noise's density under the model over that of the mixture."""
     if not twist.noise.size:
         return drawn(now.shapes, law, twist.noise)
-    standard = noise.normal(twist.noise.shape)
-    parts = twist.noise + twist.shift, matvec(twist.gain, _offset(now, law, twist)), matvec(twist.root, standard)
-    z = elementwise(lambda centre, pull, spread: centre + pull + spread, *parts)
-    z = lax.stop_gradient(z) if now.hooks.by_density else z
+    standard, is_twisted = noise.normal(twist.noise.shape), noise.fork(1).uniform(()) < jax.nn.sigmoid(log_odds)
+    centre = elementwise(jnp.add, twist.noise + twist.shift, matvec(twist.gain, offset))
+    z = elementwise(jnp.where, is_twisted, elementwise(jnp.add, centre, matvec(twist.root, standard)), standard)
+    if now.hooks.by_density:
+        z, centre = lax.stop_gradient((z, centre))
+    whitened = elementwise(
+        jnp.where, is_twisted, standard, matvec(twist.whitener, elementwise(jnp.subtract, z, centre))
+    )
+    log_ratio = (squared_length(z) - squared_length(whitened)) / 2 + jnp.log(jnp.diagonal(twist.whitener)).sum()
     state, term = drawn(now.shapes, law, z, now.hooks.draw)
-    return state, term + (squared_length(standard) - squared_length(z)) / 2 + jnp.log(jnp.diagonal(twist.root)).sum()
+    return state, term - jnp.logaddexp(jax.nn.log_sigmoid(log_odds) + log_ratio, jax.nn.log_sigmoid(-log_odds))

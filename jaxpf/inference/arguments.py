@@ -1,5 +1,6 @@
 """A filter's arguments, checked once at the edge."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -200,13 +201,17 @@ def with_lag(spec: FilterSpec, lag: int) -> FilterSpec:
     return spec.with_options(lag=lag)
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnums=3)
 @contexts.tracing()
-def _for_series(filter: Filter, model: Model, data: Data) -> Filter:
+def _for_series(filter: Filter, model: Model, data: Data, reports_states: bool) -> Filter:
     shapes = probe(model, data)
-    return filter._for_series(model, shapes, fit_observations(shapes, data))
+    return filter._for_series(model, shapes, fit_observations(shapes, data), reports_states)
 
 
 def with_series(spec: FilterSpec, data: Data) -> FilterSpec:
     """An identified ``spec``, once its filter has seen the whole series, if it needs to."""
-    return spec.replace(filter=_for_series(spec.filter, spec.model, data)) if spec.filter._needs_series else spec
+    if not spec.filter._needs_series:
+        return spec
+    options = spec.options
+    reports_states = bool(options.keep or options.assess or options.quantiles or options.history or options.expectation)
+    return spec.replace(filter=_for_series(spec.filter, spec.model, data, reports_states))

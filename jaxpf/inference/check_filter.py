@@ -92,7 +92,8 @@ def _trial(spec: FilterSpec, shapes: Shapes, data: Data, key: jax.Array, capacit
     words, count = key_words(key), jnp.int32(_OLD_COUNT)
     first = first_cloud(spec, shapes, words, count, capacity)
     uneven = first.log_normalised + jnp.sin(jnp.arange(capacity))
-    cloud, found = _Unclipped._of(weighted(first.particles, uneven, uneven.max(), count)), {}
+    cloud: Cloud = _Unclipped._of(weighted(first.particles, uneven, uneven.max(), count))
+    found = {}
     for stage in Staged._fields:
 
         def after(cloud: Cloud, stage: str = stage) -> Cloud:

@@ -19,6 +19,8 @@ from jaxpf.results.names import OF_ESTIMATE, PER_RUN, PER_STEP
 if TYPE_CHECKING:
     import xarray as xr
 
+_HELPFUL_TWIST = 0.5  # ESS over count: the customary mark of weights that are too uneven to keep
+
 
 class Result(BaseResult, Record):
     """The outcome of ``run``, of ``estimate``, or of one ``step`` (without the time axis). What is not kept is None.
@@ -129,9 +131,8 @@ class Result(BaseResult, Record):
             self.unexplained is not None and float(self.cost) > 1.001 * np.asarray(self.num_particles).sum(dtype=float)
         )
         unexplained = self.unexplained if retried else None
-        predictions = self.pit, self.rank, self.draws, unexplained
-        method = self.advice, self.filters or 1, self.biased
-        return judge(Run(_health(self), *predictions, *failures, self.pit_of_draws, *method))
+        run = Run(_health(self), self.pit, self.rank, self.draws, unexplained, *failures, self.pit_of_draws)
+        return judge(run._replace(advice=self.advice, filters=self.filters or 1, biased=self.biased))
 
     def to_xarray(self) -> "xr.Dataset":
         """An ``xarray.Dataset`` of the result, with the labels that the data came with."""
@@ -210,6 +211,13 @@ def problems(result: Result) -> list[str]:
             f"No particle could explain the observation at step {step}, so the log-likelihood is -inf and the filter "
             "passed over it. Check that observation, widen the observation noise, or use more particles."
         )
+    if (ess := (result.extras or {}).get("twisted_ess")) is not None:
+        share = np.mean(np.asarray(ess) * (result.filters or 1) / np.asarray(result.num_particles))
+        if share < _HELPFUL_TWIST:
+            found.append(
+                f"The twist does not help: its weights keep only {share:.0%} of the particles at a step, so the model "
+                "is far from Gaussian around its likeliest path. Compare it with the bootstrap filter."
+            )
     return found
 
 

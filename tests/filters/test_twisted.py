@@ -33,8 +33,9 @@ def test_a_linear_model_with_singular_noise_and_gaps_has_no_error_and_filters_fr
     ys = np.stack([np.cumsum(np.nan_to_num(YS)), YS], axis=1)
     ys[12] = np.nan
     means, _, exact = kalman(ys, a, q, np.eye(2), np.eye(2), np.zeros(2), np.eye(2))
+    np.testing.assert_allclose(jaxpf.log_likelihood(key(0), model, ys, 16, filter=TWISTED), exact, atol=2e-3)
     found = many(model, ys, 4096, runs=30, filter=TWISTED)
-    np.testing.assert_allclose(found.log_likelihood, exact, atol=2e-3)
+    assert_unbiased(found.log_likelihood, exact)
     assert_mean(found.mean[:, [5, -1]], means[[5, -1]])
 
 
@@ -48,6 +49,32 @@ def test_it_is_unbiased_on_a_nonlinear_model_whose_density_is_not_log_concave():
     ys = np.where(np.arange(30) == 15, 6.0, YS)
     exact, _ = on_a_grid(lambda x: 0.5 * x + np.sin(x), 0.7, stats.t.pdf(ys[:, None], 3, GRID, 0.5))
     assert_unbiased(many(model, ys, 1024, filter=TWISTED).log_likelihood, exact)
+
+
+@pytest.mark.slow
+def test_it_says_when_many_modes_defeat_the_twist():
+    model = jaxpf.Model(
+        lambda p: dist.Normal(jnp.zeros(4)),
+        lambda p, x, step: dist.Normal(0.9 * x, 1.0),
+        lambda p, x, step: dist.Normal(x**2, 0.5),
+    )
+    with pytest.warns(jaxpf.FilterWarning, match="twist does not help"):
+        jaxpf.log_likelihood(key(0), model, jaxpf.simulate(key(1), model, 10)[1], 256, filter=TWISTED)
+
+
+@pytest.mark.slow
+def test_estimate_turns_to_it_where_counts_make_the_weights_uneven():
+    model = jaxpf.Model(
+        lambda p: dist.Normal(jnp.zeros(4)),
+        lambda p, x, step: dist.Normal(0.5 * x, 0.5),
+        lambda p, x, step: dist.Poisson(jnp.exp(x + 5)),
+    )
+    counts = np.asarray(jaxpf.simulate(key(1), model, 8)[1])
+    densities = stats.poisson.pmf(counts.T[..., None], np.exp(GRID + 5))
+    exact = sum(on_a_grid(lambda x: 0.5 * x, 0.5, each)[0] for each in densities)
+    result = jaxpf.estimate(key(0), model, counts, budget=4e6)
+    assert result.converged and isinstance(result.method["filter"], filters.Twisted)
+    assert abs(result.log_likelihood - exact) < 4 * result.log_likelihood_error + 2e-3
 
 
 @pytest.mark.slow
