@@ -27,6 +27,7 @@ from jaxpf.records import Record
 
 T = TypeVar("T")
 _MOST_KEPT = 256  # identities, and snapshots whose identity is known: twice the filters whose programs are kept
+_PLAIN = frozenset({type(None), bool, int, float, str, frozenset, np.ndarray})
 
 
 class Identity(NamedTuple):
@@ -74,13 +75,13 @@ def _is_container(node: Any) -> bool:
 
 
 def _fields(node: Any) -> dict[str, Any]:
-    """A model's parameters and their constraints are data, and are left alone."""
-    names = [field.name for field in dataclasses.fields(node)]
-    return {
-        name: getattr(node, name)
-        for name in names
-        if not (name in ("params", "constraints") and _is_own_field(node, name))
-    }
+    """Those that may hold code. A model's parameters and their constraints are data, and are left alone."""
+    found = {}
+    for name in node.__dataclass_fields__:  # which names class variables too
+        value = vars(node).get(name)
+        if type(value) not in _PLAIN and not (name in ("params", "constraints") and _is_own_field(node, name)):
+            found[name] = value
+    return found
 
 
 def _is_own_field(owner: Any, name: str) -> bool:
@@ -151,7 +152,7 @@ def identity_of(tree: Any) -> Identity:
 
 class _Key(NamedTuple):
     digest: str
-    rest: Hashable
+    rest: Any
     tracers: tuple[int, ...] = ()
 
 
@@ -207,7 +208,7 @@ def _key_of(tree: Any, found: snapshot.Snapshot, trial: Callable[[Any], Trace], 
     functions = functions_of(tree)
     _show_edits_to_jax(found, [function for *_, function in functions])
     leaves = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in jax.tree.leaves(tree))
-    known = found.digest, leaves, setting, contexts.compiled_under()
+    known: Any = found.digest, leaves, setting, contexts.compiled_under()
     if found.complete and known in _keys:
         return _keep(_keys, known, _keys[known])
     places = tuple((type(owner), name) for owner, name, _ in functions)

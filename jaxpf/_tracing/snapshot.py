@@ -37,7 +37,7 @@ _LOOKS_OUTSIDE = re.compile(
 _BY_COMPUTED_NAME = frozenset({"getattr", "vars", "__dict__", "attrgetter"})
 _DERIVATIVE_RULES = frozenset({"custom_jvp", "custom_vjp", "custom_gradient", "custom_vmap"})
 _MOST_PARTS = 400  # functions and classes. To follow more takes longer than to trace
-_WRAPPERS = type(jax.jit(abs)), type(functools.cache(abs))
+_WRAPPERS: Any = type(jax.jit(abs)), type(functools.cache(abs))
 
 
 class Snapshot(NamedTuple):
@@ -85,7 +85,7 @@ def serial(subject: Any) -> int:
 def array_digest(array: np.ndarray) -> bytes:
     """Of the type, the shape and every bit."""
     digest = hashlib.sha256(f"{array.dtype}{array.shape}".encode())
-    digest.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8))
+    digest.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
     return digest.digest()
 
 

@@ -77,7 +77,7 @@ def labelled(dataset: xr.Dataset, observations: Any) -> xr.Dataset:
         dataset = dataset.assign_coords(
             {"label" if name in dataset.variables else name: ("step", np.asarray(labels.index))}
         )
-    has_columns = labels.columns and all(other.columns == labels.columns for other in others)  # type: ignore[union-attr]
-    if has_columns and dataset.sizes.get("coordinate") == len(labels.columns):
+    same_columns = all(other.columns == labels.columns for other in others)  # type: ignore[union-attr]
+    if labels.columns and same_columns and dataset.sizes.get("coordinate") == len(labels.columns):
         dataset = dataset.assign_coords(coordinate=list(labels.columns))
     return dataset

@@ -114,7 +114,7 @@ def sweep(
     labels = {name: labels for name, (_, labels) in axes.items()}
     code, calls_host = ({}, False) if out is None else identity.code(jobs, specs, key)
     grids.check_apart(labels, {word for name, (dims, _, _) in layout.items() for word in (name, *dims)})
-    manifest = {
+    manifest: dict[str, Any] = {
         "settings": identity.settings(jobs, specs, labels) | code,
         "versions": identity.versions(),
         "layout": {name: (dims, shape, dtype.name) for name, (dims, shape, dtype) in layout.items()},

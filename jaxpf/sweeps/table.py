@@ -25,7 +25,7 @@ class Gathered:
     def add(self, batch: Batch, values: dict[str, np.ndarray]) -> None:
         """Take in a batch, leaving out runs beyond those that were asked for."""
         wanted = batch.runs < self.pending.shape[1]
-        place = batch.cells[wanted], batch.runs[wanted]
+        place: Any = batch.cells[wanted], batch.runs[wanted]
         self.pending[place] = False
         for name, value in values.items():
             # A panel's shorter series fill only the first steps.

@@ -139,6 +139,14 @@ def test_every_entry_point_sees_an_edit(name, monkeypatch):
     assert ENTRY_POINTS[name](model) == exact(5)
 
 
+@pytest.mark.slow
+def test_so_does_a_forecast(monkeypatch):
+    model = seen_with(lambda: SCALE)
+    at_first = jaxpf.forecast(key(0), model, YS, 8, steps=2).observations
+    monkeypatch.setattr(THIS, "SCALE", 5.0)
+    np.testing.assert_allclose(jaxpf.forecast(key(0), model, YS, 8, steps=2).observations, 5 * at_first, rtol=1e-5)
+
+
 class Growing(control.Controller):
     initial: int = 8
     maximum: int = 16
