@@ -24,7 +24,7 @@ import numpy as np
 
 # Libraries whose functions depend on their arguments alone. Any other package is followed as the user's own code is.
 _PURE = frozenset(
-    {"jaxpf", "jax", "jaxlib", "numpy", "scipy", "ml_dtypes", "pandas", "xarray"}
+    {"jaxpf", "jax", "jaxlib", "numpy", "scipy", "ml_dtypes", "pandas", "pyarrow", "xarray"}
     | {"numpyro", "distrax", "tensorflow_probability", "chex", "optax", "diffrax", "equinox", "flax"}
     | {"builtins", "math", "cmath", "operator", "_operator", "functools", "_functools", "itertools", "collections"}
     | {"_collections", "types", "typing", "dataclasses", "enum", "abc", "copy", "copyreg", "contextlib", "reprlib"}

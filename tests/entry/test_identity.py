@@ -140,11 +140,14 @@ def test_every_entry_point_sees_an_edit(name, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxpf.FilterWarning")
 def test_so_does_a_forecast(monkeypatch):
     model = seen_with(lambda: SCALE)
-    at_first = jaxpf.forecast(key(0), model, YS, 8, steps=2).observations
+    at_first = jaxpf.forecast(key(0), model, YS, steps=2, particles=8).observations
     monkeypatch.setattr(THIS, "SCALE", 5.0)
-    np.testing.assert_allclose(jaxpf.forecast(key(0), model, YS, 8, steps=2).observations, 5 * at_first, rtol=1e-5)
+    np.testing.assert_allclose(
+        jaxpf.forecast(key(0), model, YS, steps=2, particles=8).observations, 5 * at_first, rtol=1e-5
+    )
 
 
 class Growing(control.Controller):
