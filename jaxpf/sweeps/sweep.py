@@ -26,6 +26,7 @@ from jaxpf.sweeps.outputs import SECONDS, Outputs, checked_outputs
 from jaxpf.sweeps.table import Gathered
 
 _MOST_RUNS = 2**32
+_STEP_BYTES = 16  # the least that a run holds for each step: an observation, a count, a log-density and a total
 _INDEX_BYTES = 25  # for each run: whether it is pending, and its place in a batch
 
 
@@ -100,6 +101,8 @@ def sweep(
         outputs = outputs.with_seconds()
     options |= {"particles": particles, "steps": steps, "truth": truth}
     series = all_series(key, model, observations, axes, times=times, inputs=inputs, start_time=start_time, **options)
+    if executor is None:
+        _require_room_for(max(each.steps for each in series))
     if is_panel := isinstance(observations, Panel):
         grids.check_apart(axes, ["series"])
         axes = grids.checked_axes({"series": list(observations)}) | axes
@@ -154,6 +157,15 @@ def sweep(
             f"{failures} of {gathered.pending.size} runs failed at some step and went on. See failed_at and nan_at."
         )
     return labelled(dataset, observations)
+
+
+def _require_room_for(steps: int) -> None:
+    """Refuse before anything is compiled. What passes here is sized again by the compiler's figures."""
+    if (needed := steps * _STEP_BYTES) > (limit := machine.memory_limit()):
+        raise MemoryError(
+            f"One run of this sweep does not fit in memory: it needs at least {needed / 2**30:,.1f} GiB, and there "
+            f"are {limit / 2**30:,.1f} GiB. Lower steps."
+        )
 
 
 def _common_layout(made: list[tuple[Job, plan.Layout]], outputs: Outputs, rows: int) -> plan.Layout:

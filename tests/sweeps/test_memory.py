@@ -54,7 +54,9 @@ def test_temporaries_that_only_the_compiler_knows_of_are_counted(particles, monk
 def test_a_run_that_the_host_cannot_hold_is_refused(monkeypatch):
     monkeypatch.setattr(machine, "host_memory", lambda: 2**30)
     with pytest.raises(MemoryError, match="it needs .* GiB, and there are 1.0 GiB"):
-        sweep(steps=10**8)
+        sweep(steps=5 * 10**7)
+    with pytest.raises(MemoryError, match="it needs at least 29.8 GiB"):
+        sweep(steps=2 * 10**9)
 
 
 def test_sizing_compiles_only_the_programs_that_then_run(monkeypatch):
