@@ -7,8 +7,10 @@ from typing import Any, NoReturn
 import jaxpf
 from jaxpf.cli import errors
 
-MODELS = "bearings_only, flu, linear_gaussian, local_level, lorenz63, lorenz96, seir, sir, stochastic_growth, "
+MODELS = (
+    "bearings_only, flu, linear_gaussian, local_level, lorenz63, lorenz96, seir, sir, stochastic_growth, "
     "stochastic_volatility"
+)
 CONTROLLERS = (
     "auto, alive, uniformity, correlation, pit_uniformity, pit_moments, kld, ess_target, variance_target, "
     "schedule, fixed"
