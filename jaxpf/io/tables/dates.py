@@ -8,11 +8,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxpf.io.tables.cells import CLOCK, is_date, plain_date, shapes_of
+from jaxpf.io.tables.digits import quarters_as_months, with_zeros
 from jaxpf.io.tables.errors import TableError, describe, fault, option
 from jaxpf.io.tables.names import fold
 from jaxpf.io.tables.order import as_they_come, direction
 
 SERIAL = "spreadsheet"  # As a format: days since 30 December 1899.
+NUMBERS = "numbers"  # As a format: no dates at all.
 _DAY_FIRST = [f"%d{gap}%m{gap}{year}" for gap in "/-." for year in ("%Y", "%y")]
 _MONTH_FIRST = [f"%m{gap}%d{gap}{year}" for gap in "/-." for year in ("%Y", "%y")]
 # Nobody puts the month first between points.
@@ -56,6 +58,11 @@ def _plain_dates(column: pd.Series) -> pd.Series:
 
 def _read_as(column: pd.Series, form: str) -> pd.DatetimeIndex:
     """A format without a time of day also serves dates that have one."""
+    column, form = quarters_as_months(with_zeros(column, form), form)
+    if form in ("%H%M", "%H%M%S", "%H.%M") and (ends_day := column.str.fullmatch(r"24\.?0+")).any():
+        return _read_as(column.mask(ends_day, "00" + column.str[2:]), form) + pd.to_timedelta(
+            ends_day.to_numpy(int), "D"
+        )
     try:
         dates = _parse(list(column), form, utc="%z" in form)
     except (ValueError, re.error) as error:

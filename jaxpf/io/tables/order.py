@@ -51,6 +51,8 @@ def starts_anew(labels: pd.Index, name: str) -> bool:
     """Whether times fall only where a count starts again: at noon, midnight or New Year, or within a fiscal year."""
     if labels.is_monotonic_increasing or labels.is_monotonic_decreasing:
         return False
+    if isinstance(labels, pd.DatetimeIndex) and (labels.year == 1900).all():  # As from a format without a year.
+        labels = labels - labels.min()
     if isinstance(labels, pd.DatetimeIndex):
         months = np.diff(12 * labels.year + labels.month)
         in_step = len(set(months % 12)) == 1 and 0 < months[0] % 12 <= 3
@@ -79,7 +81,12 @@ def time_order(labels: pd.Index, column: pd.Series, sort: bool) -> tuple[NDArray
         return np.arange(len(labels)), None
     at = (labels[1:] < labels[:-1]).argmax() + 1
     problem = f"{describe(column, at)} is earlier than row {column.index[at - 1]}"
-    if wraps:
+    if wraps and column.index[at] == column.index[at - 1]:
+        problem = (
+            f"the columns of row {column.index[at]} run past December, as in a financial or water year, and its label "
+            "does not say in which calendar year they start. Write each year as both, such as 2020-21."
+        )
+    elif wraps:
         problem += f", as if the count started anew there. If so, give {option('time')} whole dates."
     if sort:
         return labels.argsort(), f"{problem} Sorting has moved those rows to the front." if wraps else None

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from jaxpf.io.tables import groups, options, order, roles, times, wide
+from jaxpf.io.tables import groups, options, order, roles, times, wide, zones
 from jaxpf.io.tables.axis import UNITS, Origin, axis_of
 from jaxpf.io.tables.body import as_frame, settle_blank_rows
 from jaxpf.io.tables.cells import MISSING
@@ -69,7 +69,8 @@ def read_table(
         group: The column or columns that tell series apart. The result is then a `Panel` of `Table`s, not a `Table`.
         time_unit: The unit of the time elapsed between dates, from "milliseconds" to "years"; "days" by default.
         dayfirst: Whether 01/02/2024 is in February.
-        date_format: The dates' `strptime` format, such as "%Y-%j", or "spreadsheet" for serial numbers.
+        date_format: The dates' `strptime` format, such as "%Y-%j"; "spreadsheet" for serial numbers; or "numbers" for
+            times that only look like dates.
         calendar: The numbering of weeks: "iso", from Monday, or "mmwr", from Sunday.
         sort: Whether to put the rows in order of time, where otherwise disorder is an error. It needs a time.
         missing: Further text or numbers that mark a missing value, such as -999.
@@ -160,15 +161,18 @@ def read_table(
         unmarked = [column.mask(column.isin(markers), "") for column in numeric]
         values = read_numbers(unmarked + untyped, decimal, delimiter)
         if untyped:
-            labels = times.number_labels(values.pop(), clock, calendar)
+            labels = times.number_labels(values.pop(), clock, date_format, calendar)
         for position, column in enumerate(values):
             column[np.isin(column, as_numbers(markers))] = np.nan
             if position >= len(observed) and (gaps := np.isnan(column)).any():
                 raise fault(numeric[position], gaps.argmax(), "gives no input, and inputs may have no gaps. Fill it in")
 
-        axis = axis_of(labels, origin, time_unit)
         tables, spare = {}, frame.iloc[:, [at for at in range(len(names)) if at not in taken + observed]]
-        for name, steps in groups.split(frame.iloc[:, grouping]).items():
+        members = groups.split(frame.iloc[:, grouping])
+        if timing:
+            labels, spare = zones.apply_zones(labels, clock.name, spare, list(members.values()))
+        axis = axis_of(labels, origin, time_unit)
+        for name, steps in members.items():
             if time is not False:
                 groups.check_one_series(None if labels is None else labels[steps], spare.iloc[steps], sort)
             index = pd.RangeIndex(1, len(steps) + 1, name="step")

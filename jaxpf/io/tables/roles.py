@@ -2,14 +2,14 @@
 
 import re
 from collections.abc import Collection
-from itertools import filterfalse, islice
+from itertools import filterfalse, islice, pairwise
 
 import pandas as pd
 
 from jaxpf.io.tables.cells import CLOCK, POINTED_CLOCK, WEEK, is_date, is_number, is_value
 from jaxpf.io.tables.errors import TableError, listing, option
 from jaxpf.io.tables.grid import counts_rows
-from jaxpf.io.tables.names import CALENDAR, calendar_fields, names_counter, names_time, placeholder
+from jaxpf.io.tables.names import CALENDAR, calendar_fields, names_counter, names_metadata, names_time, placeholder
 from jaxpf.io.tables.seasons import are_dated
 from jaxpf.io.tables.wide import may_be_months
 
@@ -42,6 +42,10 @@ def evident_time(frame: pd.DataFrame, taken: Collection[int], missing: frozenset
     if parts := _parts_of_time(frame, samples, dates):
         return parts
     found = dates or named + [at for at in clocks if at not in named] or counters
+    if not found and 0 in samples and names[0] != placeholder(0) and _counts_periods(samples[0]):
+        # A name such as "Title" heads the rows that describe the series, and says nothing of the column below.
+        beside_numbers = any(is_number(sample[0]) for at, sample in samples.items() if at)
+        return [0] if names_metadata(names[0]) or (beside_numbers and not taken and len(samples[0]) > 1) else []
     found = [at for at in found if at == found[0] or samples[at] != samples[found[0]]]
     if len(found) > 1:
         raise TableError(
@@ -49,6 +53,14 @@ def evident_time(frame: pd.DataFrame, taken: Collection[int], missing: frozenset
             f"of one, with {option('time')}, or use {option('time', False)} for evenly spaced steps."
         )
     return found
+
+
+def _counts_periods(sample: list[str]) -> bool:
+    """Whether the cells are years, or months such as 202401, that follow one another in either direction."""
+    if not all(re.fullmatch(r"(?:1[6-9]|2[01])\d\d(?:0[1-9]|1[0-2])?", cell) for cell in sample):
+        return False
+    counts = [12 * int(cell[:4]) + int(cell[4:]) if cell[4:] else int(cell) for cell in sample]
+    return {new - old for old, new in pairwise(counts)} in (set(), {1}, {-1})
 
 
 def _parts_of_time(frame: pd.DataFrame, samples: dict[int, list[str]], dates: list[int]) -> list[int]:

@@ -7,9 +7,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxpf.io.tables.carries import doubt_about_carries
 from jaxpf.io.tables.cells import CLOCK, MISSING, POINTED_CLOCK, WEEK, is_date, is_number
-from jaxpf.io.tables.dates import SERIAL, check_plain_numbers, check_times, not_a_time, read_clocks, read_dates
+from jaxpf.io.tables.dates import NUMBERS, SERIAL, check_plain_numbers, check_times, not_a_time, read_clocks, read_dates
+from jaxpf.io.tables.digits import with_decimals
 from jaxpf.io.tables.errors import TableError, describe, fault, option, warn
+from jaxpf.io.tables.fiscal import first_years
 from jaxpf.io.tables.frequencies import mixed_frequencies
 from jaxpf.io.tables.names import CALENDAR, calendar_fields, fold
 from jaxpf.io.tables.order import calendar_run
@@ -30,8 +33,11 @@ def read_time(
 ) -> tuple[pd.Series, pd.Index | None]:
     """The times as one column of text, and as dates or times of day. The latter is None for plain numbers."""
     for part in parts:
-        if (absent := part.isin(MISSING)).any():
-            raise fault(part, absent.argmax(), "gives no time. Fill it in")
+        _check_filled(part)
+    if len(parts) == 1 and form == NUMBERS:
+        return parts[0], None
+    if len(parts) == 1 and (years := first_years(parts[0], form)) is not None:
+        return years, None
     if len(parts) == 2 and is_date(parts[0].iloc[0]) and POINTED_CLOCK.fullmatch(parts[1].iloc[0]) and not form:
         parts = [parts[0], parts[1].str.replace(".", ":")]
     fields = _fields(parts)
@@ -49,6 +55,18 @@ def read_time(
     for field, part in within_day.items():
         dates += _durations(part, field)
     return _side_by_side(parts), dates
+
+
+def _check_filled(part: pd.Series) -> None:
+    """To leave a row out is advised only if it is alone."""
+    absent = part.isin(MISSING)
+    if absent.sum() == 1:
+        raise fault(part, absent.argmax(), "gives no time. Fill it in")
+    if absent.any():
+        raise TableError(
+            f"{describe(part, absent.argmax())} gives no time, the first of {absent.sum()} such rows. Fill them in. "
+            "If a label stands for several rows, as under merged cells, repeat it in each."
+        )
 
 
 def _fields(parts: Sequence[pd.Series]) -> list[str]:
@@ -115,6 +133,8 @@ def read_labels(column: pd.Series, dayfirst: bool | None, form: str | None, cale
 
     if not form and all_are(r"(?:19|20)\d[.,]\d" + _MONTH) and column.str[:5].nunique() > 1:
         column = column.str[:3] + column.str[4:]  # 199.011 is 199011, to which a spreadsheet has added a separator.
+    if not form and calendar and all_are(_YEAR + r"[.,]\d\d?"):
+        column = with_decimals(column, 2).str.replace(".", " W")
     first = column.iloc[0]
     if not form and WEEK.fullmatch(first):
         return read_weeks(check_times(column, WEEK.fullmatch), calendar)
@@ -132,15 +152,21 @@ def read_labels(column: pd.Series, dayfirst: bool | None, form: str | None, cale
     return None
 
 
-def number_labels(values: NDArray[np.float64], column: pd.Series, calendar: str | None) -> pd.Index:
+def number_labels(values: NDArray[np.float64], column: pd.Series, form: str | None, calendar: str | None) -> pd.Index:
     """Whole numbers, such as years, label their rows as integers. Those such as 202401.0 are dates."""
+    is_whole = (values == np.round(values)).all() and np.abs(values).max() <= 2**53
+    numbers = pd.Index(values.astype(np.int64) if is_whole else values)
+    if form == NUMBERS:
+        return numbers
     with_clock = fold(column.name) == "time" and (values % 1 != 0).any()  # Whole ones may well be seconds.
     if (
         with_clock or re.search("dat[eu]|fecha|stamp|period|week", fold(column.name))
     ) and 2e4 < values.min() < values.max() < 6e4:
         warn(f"{describe(column, 0)} is read as a number. If it is a date, use {option('date_format', SERIAL)}.")
-    if (values != np.round(values)).any() or np.abs(values).max() > 2**53:
-        return pd.Index(values)
-    whole = pd.Series(values.astype(np.int64), column.index, name=column.name)
-    dates = read_labels(whole.astype(str), None, None, calendar) if whole.min() > 1e5 else None
-    return pd.Index(whole.to_numpy()) if dates is None else dates
+    if is_whole and values.min() > 1e5:
+        whole = pd.Series(numbers, column.index, name=column.name).astype(str)
+        if (dates := read_labels(whole, None, None, calendar)) is not None:
+            return dates
+    if doubt := doubt_about_carries(values, column):
+        warn(doubt)  # At once, since it may explain an error of order.
+    return numbers

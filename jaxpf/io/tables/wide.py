@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxpf.io.tables.cells import MISSING, is_date, is_number
-from jaxpf.io.tables.errors import TableError, option
+from jaxpf.io.tables.errors import TableError, option, quote
+from jaxpf.io.tables.fiscal import first_year
 from jaxpf.io.tables.grid import SAMPLE_ROWS
 from jaxpf.io.tables.groups import select, separating, several_series
 from jaxpf.io.tables.names import calendar_field, find, fold, names_time, placeholder
@@ -32,7 +33,8 @@ def _year_column(frame: pd.DataFrame) -> pd.Series | None:
     """The column that is named as the year, or else a first column of years."""
     named = [column for name, column in frame.items() if calendar_field(name) == "year"]
     first = frame.iloc[:SAMPLE_ROWS, 0]
-    return named[0] if named else frame.iloc[:, 0] if all(map(_YEAR.fullmatch, filter(None, first))) else None
+    are_years = all(_YEAR.fullmatch(cell) or first_year(cell) for cell in first if cell)
+    return named[0] if named else frame.iloc[:, 0] if are_years else None
 
 
 def may_be_months(frame: pd.DataFrame) -> bool:
@@ -44,11 +46,27 @@ def may_be_months(frame: pd.DataFrame) -> bool:
 def _parts_of_year(frame: pd.DataFrame, across: str | None) -> dict[int, int]:
     """By position, the month that dates each column, if the columns are the months or the quarters of a year."""
     names = list(frame)
-    if across is not None:
-        count = ACROSS[across]
-        if len(names) <= count or (years := _year_column(frame)) is None or years.name != names[0]:
-            raise TableError(f"{option('across', across)} needs a first column of years, and {count} columns after it.")
-        return {1 + part: 1 + part * 12 // count for part in range(count)}
+    named = _named_parts(names)
+    if across is None:
+        return named if named and _year_column(frame) is not None else {}
+    count = ACROSS[across]
+    if len(names) <= count or (years := _year_column(frame)) is None or years.name != names[0]:
+        raise TableError(f"{option('across', across)} needs a first column of years, and {count} columns after it.")
+    if len(named) == count:
+        return named
+    by_place = {1 + part: 1 + part * 12 // count for part in range(count)}
+    for at, start in by_place.items():
+        month = month_of(re.split(r"[-/_ ]", names[at])[0])
+        if month and not start <= month < start + 12 // count:
+            raise TableError(
+                f"{option('across', across)} counts from January, which does not fit the column {quote(names[at])}. "
+                "Name each column by its first month, in English."
+            )
+    return by_place
+
+
+def _named_parts(names: list[str]) -> dict[int, int]:
+    """The same, where the names give all the months or quarters."""
     dated = {at: month for at, name in enumerate(names) if (month := month_of(name))}
     numbered = {at: int(name) for at, name in enumerate(names) if name.isdecimal()}
     for months in (dated, numbered):  # Seasons may follow the months.
@@ -56,8 +74,20 @@ def _parts_of_year(frame: pd.DataFrame, across: str | None) -> dict[int, int]:
             first = dict(list(months.items())[:count])
             ordered = sorted(first.values())
             if len(first) == count and ordered == list(range(ordered[0], 13, 12 // count)):
-                return first if _year_column(frame) is not None else {}
+                return first
     return {}
+
+
+def _dates_in(year: str, months: list[str]) -> list[str]:
+    """A row's dates, from months such as "-04". Those of a year such as 2020-21 pass into the second at January."""
+    if (start := first_year(year)) is None:
+        return [year + month for month in months]
+    if months == sorted(months) or months[0] == "-01":
+        raise TableError(
+            f"{quote(year)} is two years, and the columns do not show where one ends. Name each column by its first "
+            "month, in order of time."
+        )
+    return [f"{start + (month < months[0])}{month}" for month in months]
 
 
 def guess_across(frame: pd.DataFrame) -> bool:
@@ -88,7 +118,7 @@ def lengthen(frame: pd.DataFrame, groups: list[str], label: str | None, across: 
     if not years and (more := separating([np.zeros(len(frame)), *keys.to_numpy().T], labels)):
         raise several_series(more, " Each row is one, as time runs across the columns.")
     long = (labels if years else keys).iloc[np.arange(len(frame)).repeat(len(times))].astype(object)
-    clock = [year + time for year in (years[0] if years else [""] * len(frame)) for time in times.values()]
+    clock = [time for year in (years[0] if years else [""] * len(frame)) for time in _dates_in(year, [*times.values()])]
     long.insert(0, "time", clock, allow_duplicates=True)
     long.insert(0, label or "value", pd.Series(frame.iloc[:, list(times)].to_numpy().ravel(), long.index, object), True)
     return long
