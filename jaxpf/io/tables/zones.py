@@ -41,8 +41,9 @@ def apply_zones(
     labels: pd.Index | None, name: str, spare: pd.DataFrame, series: list[np.ndarray]
 ) -> tuple[pd.Index | None, pd.DataFrame]:
     """The times in UTC if a spare column's zone changes within a series, and the spare columns without that one."""
-    is_local = isinstance(labels, pd.DatetimeIndex) and labels.tz is None and not labels.is_normalized
-    if not is_local or re.search("utc|gmt", fold(name)):
+    if labels is None or not isinstance(labels, pd.DatetimeIndex):
+        return labels, spare
+    if labels.tz is not None or labels.is_normalized or re.search("utc|gmt", fold(name)):
         return labels, spare
     for at, (_, column) in enumerate(spare.items()):
         if _holds_zones(column) and any(column.iloc[steps].nunique() > 1 for steps in series):
