@@ -65,12 +65,14 @@ def fit_series(seeds: Iterable[int]) -> None:
 
 
 def fit_dacca(seeds: Iterable[int]) -> None:
+    def height(point: dict[str, Any]) -> float:
+        return log_likelihood(cholera.jaxpf_model(point["params"]), dacca.deaths()[:, 0], filters=4)
+
     def report(seed: int, title: str, library: str, **job: Any) -> None:
         arguments = "-m", "benchmarks.fits.cholera", f"{library}_fit", json.dumps(job | {"seed": seed})
         points = json.loads(python(ROOT, *arguments, interpreter=python_of(library)).splitlines()[-1])
-        ends = [log_likelihood(cholera.jaxpf_model(each["params"]), dacca.deaths()[:, 0], filters=4) for each in points]
-        near = [each["seconds"] for each, end in zip(points, ends, strict=True) if end > cholera.PUBLISHED - 2]
-        print_row(seed, title, f"{near[0]:.0f}" if near else "never", f"{points[-1]['seconds']:.0f}", f"{ends[-1]:.1f}")
+        near = (f"{each['seconds']:.0f}" for each in points if height(each) > cholera.PUBLISHED - 2)
+        print_row(seed, title, next(near, "never"), f"{points[-1]['seconds']:.0f}", f"{height(points[-1]):.1f}")
 
     print_head("Start", "Fit", "CPU s to come within 2", "CPU s in all", "End")
     for seed in seeds:

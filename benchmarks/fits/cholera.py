@@ -7,6 +7,7 @@ import json
 import sys
 import time
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -33,16 +34,29 @@ def jaxpf_model(values: dict[str, Any]) -> Any:
     return model.replace(constraints=dict.fromkeys(FREE, "real") | dict.fromkeys(_IN_LOGS, "positive"))
 
 
-def jaxpf_fit(seed: int) -> list[dict[str, Any]]:
-    """With its defaults. Only the end is given, so its time includes the checks and the standard errors."""
+def jaxpf_fit(seed: int, **options: Any) -> list[dict[str, Any]]:
+    """With its defaults. The points are the centres of every other round of scoring, and the end."""
     import jax
 
     from jaxpf import fit
+    from jaxpf.fitting.if2 import PASSES
+    from jaxpf.fitting.search import Search
+
+    note, stamps = Search._note, list[float]()
+
+    def stamped(*arguments: Any) -> None:
+        stamps.append(time.process_time())
+        note(*arguments)
 
     model, deaths, began = jaxpf_model(perturbed(seed)), dacca.deaths()[:, 0], time.process_time()
-    fitted = fit(jax.random.key(seed), model, deaths, free=FREE, progress=False)
-    values = {name: np.asarray(fitted.params[name]).tolist() for name in FREE}
-    return [{"seconds": time.process_time() - began, "params": values, "message": fitted.message}]
+    with mock.patch.object(Search, "_note", stamped):
+        fitted = fit(jax.random.key(seed), model, deaths, free=FREE, progress=False, **options)
+    ended, trace = time.process_time(), fitted.trace.params
+    ways = [(stamps[row], {name: trace[name][row] for name in FREE}) for row in range(PASSES, len(stamps), 2)]
+    return [
+        {"seconds": stamp - began, "params": {name: np.asarray(params[name]).tolist() for name in FREE}}
+        for stamp, params in [*ways, (ended, fitted.params)]
+    ]
 
 
 def pypomp_fit(seed: int, particles: int, passes: int, steps: int, rate: float) -> list[dict[str, Any]]:

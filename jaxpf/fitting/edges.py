@@ -39,20 +39,44 @@ def _filters(noise: float) -> int:
     return int(np.clip(90 * noise**2, 6, 48))
 
 
-def _scan(surface: Surface, point: np.ndarray, level: Level, axis: int) -> Task[tuple[int, np.ndarray]]:
-    """Stride both ways along one coordinate. Gives the side that stays level if just one does, and a point to try."""
-    unit, going, best, height = np.eye(len(point))[axis], [-1, 1], point, level.mean + TOLERANCE
+class _Scan(NamedTuple):
+    """Points along one coordinate, with a rough height for each."""
+
+    points: np.ndarray
+    strides: np.ndarray
+    heights: np.ndarray
+    level_side: int
+    """-1 or 1 if the likelihood plunges on the other side alone, and else 0."""
+
+
+def _scan(surface: Surface, point: np.ndarray, level: Level, axis: int) -> Task[_Scan]:
+    """Stride both ways, on each side until the likelihood plunges, or has done so on the other."""
+    unit, going, rows = np.eye(len(point))[axis], [-1, 1], list[tuple[np.ndarray, int, float]]()
+    floor = level.mean - _PLUNGE - 2 * level.deviation
     for stride in range(1, 1 + (_MOST_LOOPED_STRIDES if surface.looped[axis] else _MOST_STRIDES)):
         points = [np.clip(point + side * stride * unit, *surface.extent) for side in going]
-        found = [each.mean for each in (yield from surface.levels(points, 2))]
-        if max(found) > height:
-            best, height = points[int(np.argmax(found))], max(found)
-        going = [
-            side for side, each in zip(going, found, strict=True) if each > level.mean - _PLUNGE - 2 * level.deviation
-        ]
+        heights = [each.mean for each in (yield from surface.levels(points, 2))]
+        rows += zip(points, [side * stride for side in going], heights, strict=True)
+        going = [side for side, height in zip(going, heights, strict=True) if height > floor]
         if not going or (len(going) == 1 and stride >= _FEWEST_STRIDES):
             break
-    return (going[0] if len(going) == 1 else 0), best
+    points_seen, strides, heights_seen = map(np.array, zip(*rows, strict=True))
+    return _Scan(points_seen, strides, heights_seen, going[0] if len(going) == 1 else 0)
+
+
+def leave_plateaus(surface: Surface, point: np.ndarray, scales: np.ndarray) -> Task[np.ndarray]:
+    """Move each coordinate that lies on a plateau to its edge, where a slope can be seen.
+
+    IF2 drifts onto plateaus. The way up from one may need other parameters to change too, which no scan would find.
+    """
+    for axis in np.flatnonzero(surface.unitless & (scales > _WEAK / 2)):
+        (level,) = yield from surface.levels([point], 6)
+        scan = yield from _scan(surface, point, level, axis)
+        outward, high = scan.strides * scan.level_side, scan.heights > level.mean - _PLUNGE / 2 - level.deviation
+        if scan.level_side and high[outward.argmax()] and (inward := np.flatnonzero(high & (outward < 0))).size:
+            risen = scan.heights[inward].max() > level.mean + _PLUNGE
+            point = scan.points[inward[scan.heights[inward].argmax() if risen else -1]]
+    return point
 
 
 def _along_ridge(
@@ -93,10 +117,12 @@ def _bounds(surface: Surface, point: np.ndarray, level: Level, quadratic: Quadra
     errors = np.linalg.norm(quadratic.root @ vectors / np.maximum(curvatures, FLAT) ** 0.5, axis=1)
     sides, moved, filters = np.zeros(len(point), int), point.copy(), len(level.values)
     for axis in np.flatnonzero(surface.unitless & (errors > _WEAK)):
-        side, promising = yield from _scan(surface, point, level, axis)
-        if promising is not point and (yield from surface.levels([promising], filters))[0].exceeds(level, TOLERANCE):
-            return Edges(promising, improved=True)
-        if side:
+        scan = yield from _scan(surface, point, level, axis)
+        if scan.heights.max() > level.mean + TOLERANCE:
+            highest = scan.points[scan.heights.argmax()]
+            if (yield from surface.levels([highest], filters))[0].exceeds(level, TOLERANCE):
+                return Edges(highest, improved=True)
+        if side := scan.level_side:
             far = np.clip(point + 2 * _FEWEST_STRIDES * side * np.eye(len(point))[axis], *surface.extent)
             far = (point + far) / 2 if surface.looped[axis] else far
             (there,) = yield from surface.levels([far], filters)

@@ -54,7 +54,7 @@ def as_fit(job: Job, search: Search, model: Model, labels: Labels | None, object
     count = state.particles or int(job.problem.series.spec.controller.initial)
     found = uncertainty(surface, state) if state.stage == "done" else None
     reason = objection or statements.shortfall(search, count) or (found and _binding_guess(job, params, found))
-    sentences = [statements.verdict(reason, len(state.path)), *(statements.on_uncertainty(found) if found else [])]
+    sentences = [statements.verdict(reason, state), *(statements.on_uncertainty(found) if found else [])]
     sentences += statements.on_ranges(job.ranges)
     if job.problem.series.spec.filter.unbiased is False:
         sentences.append("The filter is biased, so what was maximised is its approximation to the likelihood.")

@@ -60,8 +60,13 @@ class Climbed(NamedTuple):
 
 
 def newton_step(quadratic: Quadratic) -> Step:
-    """The step to the quadratic's top. It leaves out the flat directions in which no slope can be seen."""
-    curvatures, vectors = np.linalg.eigh(quadratic.curvature)
+    """The step to the quadratic's top. It leaves out the flat directions in which no slope can be seen.
+
+    A straight line leaves a curved ridge, so the falls overstate the curvature along it, which the scores do not.
+    Where the falls show more than the scores, the mean of the two is taken.
+    """
+    excess, vectors = np.linalg.eigh(quadratic.curvature - quadratic.information)
+    curvatures, vectors = np.linalg.eigh(quadratic.curvature - vectors * np.maximum(excess, 0) @ vectors.T / 2)
     flat, to_gains = curvatures < FLAT, vectors / np.maximum(curvatures, FLAT) ** 0.5
     slope, covariance = quadratic.slope @ to_gains, to_gains.T @ quadratic.slope_covariance @ to_gains
     noise_loss = float(np.trace(covariance) / 2)
@@ -149,13 +154,17 @@ def climb(
         root = _reshaped(surface, quadratic, scales)
         stretches = np.linalg.svd(np.linalg.solve(quadratic.root, root), compute_uv=False)
         in_shape = len(probes) > 1 and stretches.min() > 0.6 and stretches.max() < 1.5
-        surely_noisy = noise > _NOISY * (1 + 1 / sum(len(each.level.values) for each in probes) ** 0.5)
-        if surely_noisy and step.gain < noise**2 and surface.grow(min(noise**2 / _NOISY**2, 16)):
+        # A single filter that falls far short does not decide the count.
+        usual = np.quantile([each.level.deviation for each in probes], 0.5, method="lower") if len(probes) > 1 else 0
+        promising = step.gain > max(_WORTH_A_STEP, 1.5 * step.error)
+        # Few particles are cheap, so they serve for as long as the gain outweighs a quarter of their bias.
+        exhausted = not promising or step.gain < noise**2 / 8
+        if usual > _NOISY and exhausted and surface.grow(min(usual**2 / _NOISY**2, 16)):
             probes, noise, patience = [], noise / 2, _PATIENCE
             continue
 
         move = quadratic.root @ step.move * min(1, trust / max(np.linalg.norm(step.move), 1e-12))
-        if step.gain > max(_WORTH_A_STEP, 1.5 * step.error):
+        if promising:
             centre, multiple = yield from _line_search(surface, quadratic, level, move, centres[-2:][0])
             centres += [centre] if multiple else []
             taken = min(trust, float(np.linalg.norm(step.move)))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpf.fitting import ascent, if2
-from jaxpf.fitting.edges import survey
+from jaxpf.fitting.edges import leave_plateaus, survey
 from jaxpf.fitting.problem import Problem
 from jaxpf.fitting.requests import Task
 from jaxpf.fitting.scales import measure_scales
@@ -80,7 +80,7 @@ class Search:
         if state.stage == "approach" and len(state.start):
             end = yield from self._approach()
             yield from self._look(end)
-            state.point, state.stage = state.best if np.isfinite(state.best_values).any() else end, "scoring"
+            state.point = state.best if np.isfinite(state.best_values).any() else end
         if state.stage != "done":
             yield from self._finish() if 0 < len(state.start) <= MOST_COORDINATES else self._only_evaluate()
             state.ending = state.ending if np.isfinite(state.best_values).any() else "impossible"
@@ -130,9 +130,12 @@ class Search:
         """Climb and check in turn. Whenever a check finds a better point, go on from there."""
         state, surface = self.state, self.surface
         generator = np.random.default_rng([*surface.problem.seed, surface.number, len(state.path)])
+        scales = yield from measure_scales(surface, state.point)
+        if state.stage == "approach" and len(state.path) < self.plan.iterations:
+            state.point = yield from leave_plateaus(surface, state.point, scales)
         for _ in range(_MOST_CLIMBS):
             state.stage, state.sides, state.error_root, state.flat = "scoring", None, None, None
-            scales = yield from measure_scales(surface, state.point)
+            scales = yield from measure_scales(surface, state.point, scales)
             climbed = yield from climb(surface, state.point, scales, generator, self._note_round)
             state.stage, state.point, state.ending = "checking", climbed.point, climbed.ending
             improved = yield from self._survey(climbed)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxpf.fitting.coordinates import entry_names
 from jaxpf.fitting.ranges import Ranges
 from jaxpf.fitting.scoring import TOLERANCE
-from jaxpf.fitting.search import MOST_COORDINATES, Search
+from jaxpf.fitting.search import MOST_COORDINATES, Search, State
 from jaxpf.fitting.surface import Level
 from jaxpf.fitting.uncertainty import Uncertainty
 
@@ -51,8 +51,11 @@ def shortfall(search: Search, particles: int) -> str | None:
     return f"the estimate has not settled. {remedy} {again}"
 
 
-def verdict(reason: str | None, iterations: int) -> str:
+def verdict(reason: str | None, state: State) -> str:
     """The first sentence."""
+    iterations = len(state.path)
+    if reason is None and state.ending == "evaluated":
+        return "Nothing else is free."
     if reason is None:
         reason = f"less than {TOLERANCE} is left to gain in any direction, with the Monte Carlo error allowed for."
         return f"Converged after {iterations} iterations: {reason}"

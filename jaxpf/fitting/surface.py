@@ -14,7 +14,7 @@ from jaxpf.inference.pooling import pooled_error
 
 COUNTS = (1024, 4096, 16_384, 32_768)
 """Each is compiled for, so there are few."""
-_MOST_WORK = 2**25  # particle-steps in one filter: a few seconds for a model with sub-steps
+_MOST_WORK = 2**24  # particle-steps in one filter: a few seconds for a model with sub-steps
 _VALUES = 0  # the first number of the keys
 
 

@@ -44,6 +44,7 @@ def test_undeclared_bounds_are_guessed_and_printed():
     assert not statements.on_ranges(ranges_of(models.stochastic_volatility()))
 
 
+@pytest.mark.slow
 def test_an_undeclared_covariance_is_guessed_and_a_transition_matrix_is_free():
     model = models.linear_gaussian(0.9 * np.eye(2), np.array([[2.0, 0.5], [0.5, 1.0]])).replace(constraints={})
     guessed = ranges_of(model, shape=(2,)).guessed
@@ -91,6 +92,7 @@ def test_a_profile_holds_one_entry_of_a_simplex_or_a_covariance():
     assert maps["Q"].holding(np.diag([True, False]), 7.0).value(np.ones((2, 2)), np)[0, 0] == pytest.approx(7)
 
 
+@pytest.mark.slow
 def test_numpyros_own_constraints_hold():
     constraints = pytest.importorskip("numpyro.distributions.constraints")
     params = {"cuts": jnp.array([0.0, 1.0, 3.0]), "C": jnp.array([[1.0, 0.3], [0.3, 1.0]])}
