@@ -69,7 +69,7 @@ def leave_plateaus(surface: Surface, point: np.ndarray, scales: np.ndarray) -> T
 
     IF2 drifts onto plateaus. The way up from one may need other parameters to change too, which no scan would find.
     """
-    for axis in np.flatnonzero(surface.unitless & (scales > _WEAK / 2)):
+    for axis in np.flatnonzero(surface.unitless & (scales > _WEAK / 2)).tolist():
         (level,) = yield from surface.levels([point], 6)
         scan = yield from _scan(surface, point, level, axis)
         outward, high = scan.strides * scan.level_side, scan.heights > level.mean - _PLUNGE / 2 - level.deviation
@@ -116,7 +116,7 @@ def _bounds(surface: Surface, point: np.ndarray, level: Level, quadratic: Quadra
     curvatures, vectors = np.linalg.eigh(quadratic.curvature)
     errors = np.linalg.norm(quadratic.root @ vectors / np.maximum(curvatures, FLAT) ** 0.5, axis=1)
     sides, moved, filters = np.zeros(len(point), int), point.copy(), len(level.values)
-    for axis in np.flatnonzero(surface.unitless & (errors > _WEAK)):
+    for axis in np.flatnonzero(surface.unitless & (errors > _WEAK)).tolist():
         scan = yield from _scan(surface, point, level, axis)
         if scan.heights.max() > level.mean + TOLERANCE:
             highest = scan.points[scan.heights.argmax()]

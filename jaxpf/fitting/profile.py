@@ -203,5 +203,5 @@ def _summarised(name: str, values: np.ndarray, fits: list[Fit], level: float, bo
     if failed := [f"{values[place]:g}" for place in np.flatnonzero(bearing) if not fits[place].converged]:
         doubts.append(f"The fit did not converge at {', '.join(failed)}: see fits.")
     message = " ".join(dict.fromkeys(filter(None, doubts)))
-    rest = {"level": level, "converged": not message, "message": message, "fits": tuple(fits), "labels": fits[0].labels}
-    return Profile(name, values, heights, errors, interval=(ends[0], ends[1]), **found, **rest)
+    found |= {"interval": tuple(ends), "level": level, "converged": not message, "message": message}
+    return Profile(name, values, heights, errors, **found, fits=tuple(fits), labels=fits[0].labels)

@@ -14,7 +14,7 @@ from jaxpf.inference.stacked import Stacked
 from jaxpf.model import ForeignConstraint, checked_range, split_name
 
 _PAIRS = {"real": (None, None), "positive": (0, None)}
-_Rules = list[tuple[np.ndarray, Any]]
+_Rules = list[tuple[Any, Any]]
 """Entries of one parameter and their constraint. A later rule overrides an earlier one."""
 
 

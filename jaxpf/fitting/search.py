@@ -114,8 +114,8 @@ class Search:
             return (yield from if2.iterate(surface, *settings, point, passes, self._note, self._look))
         few = len(point) <= MOST_COORDINATES
         scales = (yield from measure_scales(surface, point)) if few else np.full(len(point), np.inf)
-        settings = plan.differentiated, plan.optimizer, point, scales, range(done, plan.iterations)
-        return (yield from ascent.ascend(surface, *settings, self._note, self._look))
+        optimizing, steps = (plan.differentiated, plan.optimizer), range(done, plan.iterations)
+        return (yield from ascent.ascend(surface, *optimizing, point, scales, steps, self._note, self._look))
 
     def _only_evaluate(self) -> Task[None]:
         state, surface = self.state, self.surface

@@ -73,12 +73,12 @@ def on_uncertainty(found: Uncertainty) -> list[str]:
         else:
             limit = "upper" if bound > 0 else "lower"
             sentences.append(f"The data set no {limit} limit on {_listed(names)} short of the end of its range.")
-    for names, combination in zip(found.unidentified, found.combinations, strict=True):
-        if len(names) == 1:
-            sentences.append(f"{names[0]} is not identified: the likelihood hardly changes with it.")
+    for group, combination in zip(found.unidentified, found.combinations, strict=True):
+        if len(group) == 1:
+            sentences.append(f"{group[0]} is not identified: the likelihood hardly changes with it.")
         else:
             rest = f"only {combination}, is" if combination else "they can change together with hardly any effect"
-            sentences.append(f"{_listed(names)} are not identified apart: {rest}.")
+            sentences.append(f"{_listed(group)} are not identified apart: {rest}.")
     return sentences
 
 

@@ -55,11 +55,11 @@ def _combination(names: np.ndarray, values: np.ndarray, along: np.ndarray, chang
     if in_logs:
         value = values[0] * values[1] ** ratio
         slopes = value * np.array([1, ratio]) / values
-        text = {1: "their product", -1: "their ratio"}.get(ratio, f"{names[0]} * {names[1]} ** {ratio:g}")
+        text = {1.0: "their product", -1.0: "their ratio"}.get(ratio, f"{names[0]} * {names[1]} ** {ratio:g}")
     else:
         value, slopes = values[0] + ratio * values[1], np.array([1, ratio])
         formula = f"{names[0]} {'+' if ratio > 0 else '-'} {abs(ratio):g} * {names[1]}"
-        text = {1: "their sum", -1: "their difference"}.get(ratio, formula)
+        text = {1.0: "their sum", -1.0: "their difference"}.get(ratio, formula)
     return f"{text}, {value:.4g} +/- {np.linalg.norm(slopes @ changes):.2g}"
 
 

@@ -24,7 +24,8 @@ def _entries(fitted: Fit, params: Any) -> dict[str, np.ndarray]:
     leaves, found = named(params), {}
     for entry in fitted.entries[:MOST_PANELS]:
         name, index = (entry, ()) if entry in leaves else split_name(entry)
-        found[entry] = np.asarray(leaves[name])[(..., *index)]
+        place: Any = (..., *index)
+        found[entry] = np.asarray(leaves[name])[place]
     return found
 
 
