@@ -23,7 +23,7 @@ _WORTH_A_STEP, _MOST_NOISE_LOSS = TOLERANCE / 2, TOLERANCE / 2.5
 _NOISY = 1.25  # one filter's deviation s. Its mean is s²/2 too low, which draws a search towards where s is small
 _WIDEST = 100.0  # a spread in units of the coordinate's scale. A ridge that is longer counts as endless
 _LONGEST_UNITLESS_STEP = 2.0  # a factor of 7
-_PATIENCE = 30  # rounds without a better centre
+_PATIENCE = 50  # rounds without a better centre
 _CURVATURE_ERROR = 0.15  # which leaves a standard error good to 7%
 _MOST_PROBES, _MOST_WORK = 12, 2**28  # to reach that: rounds, and particle-steps
 

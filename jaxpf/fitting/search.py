@@ -15,6 +15,8 @@ from jaxpf.fitting.surface import Level, Surface
 
 MOST_COORDINATES = 2000
 """Scoring costs 4 filters a round for each, and the cube of their number in linear algebra."""
+MOST_ERROR = 0.5
+"""Of the final log-likelihood. One filter then varies by 1.5, and the bias that this brings can hide a gain of 1."""
 _MOST_CLIMBS = 6
 _FILTERS_TO_LOOK, _FILTERS_TO_REPORT = 6, 24
 
@@ -140,9 +142,14 @@ class Search:
             state.stage, state.point, state.ending = "checking", climbed.point, climbed.ending
             improved = yield from self._survey(climbed)
             improved |= yield from self._compare()
-            if not improved or state.ending == "iterations":
+            if state.ending == "iterations" or not (improved or self._grows()):
                 return
         state.ending, state.sides, state.error_root, state.flat = "wandering", None, None, None
+
+    def _grows(self) -> bool:
+        """Raise the count if the result is too noisy to be called a maximum. False if it is not, or cannot be."""
+        error = Level(self.state.best_values).estimate()[1]
+        return bool(np.isfinite(self.state.best_values).any()) and error > MOST_ERROR and self.surface.grow(4)
 
     def _survey(self, climbed: Climbed) -> Task[bool]:
         """Whether a better point was found beyond the quadratic."""

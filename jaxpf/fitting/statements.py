@@ -8,12 +8,10 @@ import numpy as np
 from jaxpf.fitting.coordinates import entry_names
 from jaxpf.fitting.ranges import Ranges
 from jaxpf.fitting.scoring import TOLERANCE
-from jaxpf.fitting.search import MOST_COORDINATES, Search, State
+from jaxpf.fitting.search import MOST_COORDINATES, MOST_ERROR, Search, State
 from jaxpf.fitting.surface import Level
 from jaxpf.fitting.uncertainty import Uncertainty
 
-MOST_ERROR = 0.5
-"""Of the final log-likelihood. One filter then varies by 1.5, and the bias that this brings can hide a gain of 1."""
 _MOST_NAMES = 8
 
 
