@@ -5,6 +5,7 @@ and a ``Break`` for each input that reaches it through a jump or a kink.
 """
 
 import dataclasses
+import re
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -26,6 +27,7 @@ _COMPARISONS = {"eq", "ne", "lt", "le", "gt", "ge"}
 _STEPPED = {"floor", "ceil", "round", "sign", "rem"}
 _KINKED = {"max", "min", "abs", "clamp", "reduce_max", "reduce_min", "cummax", "cummin", "sort", "top_k"}
 _KINKED_RULES = {"jax/_src/nn/functions.py:relu", "jax/_src/nn/functions.py:relu6"}  # JAX's other rules are smooth
+_INTERP = re.compile(r"jax/_src/numpy/\w+.py:_interp")
 _TRUSTED, _DETACHED = "jaxpf/_tracing/jumps.py:_trusted", "jaxpf/_tracing/jumps.py:_detached"
 
 
@@ -121,7 +123,7 @@ class _Breaks(Analysis[Mark]):
             has_kink = any(isinstance(entry, Break) for entry in added)
             return self._on_trust(site, mark | _breaks(site, mark, 2) if has_kink else mark)
         if (found := self.enter(site, given)) is not None:
-            return found
+            return [each | _jumps_at_ends(site, given) for each in found] if _INTERP.fullmatch(called) else found
         for jaxpr in site.inner:  # any real value inside may come to depend on the arguments
             mark |= self.join(self.follow(jaxpr, _where_real(mark, jaxpr.invars), site))
         return _where_real(mark, site.equation.outvars)
@@ -146,6 +148,16 @@ def _breaks(site: Site, mark: Mark, order: int) -> Mark:
         return UNMARKED
     place = users_line(site)
     return frozenset(Break(order, source, place) for source in _sources(mark))
+
+
+def _jumps_at_ends(site: Site, given: list[Mark]) -> Mark:
+    """``jnp.interp`` jumps to a ``left`` or ``right`` as x passes an end of xp. A ``period`` leaves it no ends.
+
+    Its call has x, xp and fp as arguments, and then those of the other three that are numbers.
+    """
+    if len(given) <= 3 or "period" in (site.inner[0].debug_info.arg_names or ()):
+        return UNMARKED
+    return _breaks(site, given[0] | given[1], 1)
 
 
 def _where_real(mark: Mark, variables: Iterable[Any]) -> list[Mark]:

@@ -59,6 +59,7 @@ CONTINUOUS = total(
     lambda x: dist.Binomial(5, x).cdf(2) + dist.NegativeBinomial(x, x).cdf(2) + dist.VonMises(x, x).cdf(0.0),
     lambda x: dist.Rounded(dist.Normal(x, x), 0).log_prob(2.0) + dist.Categorical(x * jnp.ones(2)).cdf(0),
 )
+KNOTS = np.array([1.0, 9.0])
 JUMPS = {
     "a threshold on a cdf": lambda x: special.ndtr(x) > 0.5,
     "a threshold before a cdf": lambda x: special.ndtr(jnp.sign(x)),
@@ -73,6 +74,9 @@ JUMPS = {
     "the edge of a gamma": dist.Gamma(1.0).log_prob,
     "the edge of an exponential in JAX": jax_stats.expon.logpdf,
     "a sign among the special functions": special.gammasgn,
+    "a value to the left of a table": lambda x: jnp.interp(x, KNOTS, KNOTS, left=-1.0),
+    "a value to the right of a table": lambda x: jax.vmap(lambda x: jnp.interp(x, KNOTS, KNOTS, right=0))(x[None])[0],
+    "a table whose end moves": lambda x: jnp.interp(1.0, KNOTS + x, KNOTS, left=-1.0),
     "the end of a loop": lambda x: jax.lax.while_loop(lambda y: y < 3, lambda y: y + 1, x),
 }
 
@@ -91,6 +95,14 @@ def test_continuous_functions_have_one():
 @pytest.mark.parametrize("name", JUMPS)
 def test_real_jumps_are_refused(name):
     assert "the model jumps" in objection(JUMPS[name])
+
+
+def test_a_table_is_continuous_unless_a_value_crosses_an_end_that_jumps():
+    tables = total(
+        lambda x: jnp.interp(x, KNOTS, KNOTS) + jnp.interp(x, KNOTS, KNOTS, left="extrapolate"),
+        lambda x: jnp.interp(x, KNOTS, KNOTS, period=10.0) + jnp.interp(0.0, KNOTS, x * KNOTS, left=x),
+    )
+    assert objection(tables) is None
 
 
 def test_a_function_that_a_trusted_one_traced_first_is_not_trusted():
