@@ -160,10 +160,16 @@ def update(
     return law.moved(given.gain @ innovations, given.spread), _log_density(given, innovations, abs(y) + abs(error))
 
 
-def smooth(law: Gaussian, slope: Matrix, noise: Spread, ahead: Gaussian, later: Gaussian) -> Gaussian:
-    """Rauch, Tung and Striebel's step back, from the ``later`` smoothed law. ``predict`` took ``law`` to ``ahead``."""
+def smooth(law: Gaussian, slope: Matrix, noise: Spread, ahead: Gaussian, later: Gaussian) -> tuple[Gaussian, Matrix]:
+    """Rauch, Tung and Striebel's step back, from the ``later`` smoothed law. ``predict`` took ``law`` to ``ahead``.
+
+    Returns:
+        The smoothed law, and a column with the variance that rounding could hide in each later coordinate that was
+        passed over, as determined by the others.
+    """
     given = _conditioned(law.spread, slope, noise)
     gain = given.gain @ given.whitener
     surprise = (later.mean - ahead.mean) + (later.remainder - ahead.remainder)
     spread = triangular(beside(given.spread, later.spread._replace(mix=gain @ later.spread.mix))).spread
-    return law.moved(gain @ surprise, spread)
+    hidden = entrywise(lambda free, hidden: jnp.where(free, 0, hidden), given.free, given.hidden)
+    return law.moved(gain @ surprise, spread), hidden

@@ -1,7 +1,7 @@
 """The exact filter and smoother of linear Gaussian models."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, overload
 
 import jax
 import jax.numpy as jnp
@@ -24,11 +24,16 @@ from jaxpf.distributions.base import plain_draw
 from jaxpf.distributions.elementary import reals
 from jaxpf.distributions.gaussian import draw_given, gaussian_sizes
 from jaxpf.inference.arguments import checked_model
-from jaxpf.inference.precision import remark_on_prior
+from jaxpf.inference.panels import for_each_series
+from jaxpf.inference.precision import remark_on_prior, remark_on_smoother
 from jaxpf.inference.series import prepare
 from jaxpf.model import Model
+from jaxpf.panel import Panel
 from jaxpf.results.kalman import KalmanResult
 from jaxpf.results.labels import labels_of
+from jaxpf.results.panels import PanelResult
+
+_NEGLIGIBLE = 0.01  # of a variance: a tenth of the deviation
 
 
 class _Linear(NamedTuple):
@@ -96,9 +101,20 @@ def _unflattener(state: Any) -> Callable[[jax.Array], Any]:
     return ravel_pytree(jax.tree.map(lambda leaf: jnp.zeros(leaf.shape), state))[1]
 
 
+def _is_spoilt(hidden: jax.Array, smoothed: Gaussian, last_ahead: Gaussian) -> jax.Array:
+    """A variance that is hidden at one step is lost to all before it. That matters unless it is small.
+
+    Where the data fix a coordinate exactly, its smoothed variance is no measure of that, but the predicted one is.
+    """
+    variances = jax.vmap(Spread.variances)(smoothed.spread)
+    scale = jnp.maximum(variances, _NEGLIGIBLE * last_ahead.spread.variances())
+    return ((scale > 0) & (hidden > _NEGLIGIBLE * scale))[1:].any()  # row 0 leads to the first state, not reported
+
+
 @jax.jit
 @contexts.tracing()
-def _solve(model: Model, data: Data) -> KalmanResult:
+def _solve(model: Model, data: Data) -> tuple[KalmanResult, jax.Array]:
+    """The result, and whether rounding may have spoilt its smoothed moments."""
     shapes = probe(model, data)
     data, params, as_state = fit_observations(shapes, data), model.params, _unflattener(shapes.state)
 
@@ -114,9 +130,10 @@ def _solve(model: Model, data: Data) -> KalmanResult:
         after, log_density = kalman.update(ahead, y, seen, sensor.mean, sensor.slope, noise)
         return after, (after, (before, move.slope, move.noise, ahead), log_density)
 
-    def backward(later: Gaussian, row: Any) -> tuple[Gaussian, Gaussian]:
+    def backward(later: Gaussian, row: Any) -> tuple[Gaussian, Any]:
         before, slope, noise, ahead = row
-        return kalman.smooth(before, slope, noise, ahead, later), later
+        earlier, hidden = kalman.smooth(before, slope, noise, ahead, later)
+        return earlier, (later, hidden)
 
     def moments(laws: Gaussian) -> tuple[Any, Any, jax.Array]:
         covariances = jax.vmap(Spread.covariance)(laws.spread)
@@ -127,13 +144,22 @@ def _solve(model: Model, data: Data) -> KalmanResult:
         initial = _linear("initial law", lambda _: model.initial(params), jnp.zeros(0))
         first = on_each_device(kalman.start(initial.mean, initial.noise), (params, data))
         last, (filtered, rows, terms) = lax.scan(forward, first, jnp.arange(len(data.observations), dtype=jnp.int32))
-        _, smoothed = lax.scan(backward, last, rows, reverse=True)
-        return KalmanResult(*moments(filtered), *moments(smoothed)[:2], terms.sum())
+        smoothed, hidden = lax.scan(backward, last, rows, reverse=True)[1]
+        spoilt = _is_spoilt(hidden, smoothed, jax.tree.map(lambda leaf: leaf[-1], rows[-1]))
+        return KalmanResult(*moments(filtered), *moments(smoothed)[:2], terms.sum()), spoilt
 
 
-def kalman_filter(
+def _of_one_series(key: jax.Array, model: Model, observations: Any, **options: Any) -> KalmanResult:
+    return kalman_filter(model, observations, **options)
+
+
+@overload
+def kalman_filter(model: Model, observations: Panel, **options: Any) -> PanelResult: ...  # type: ignore[overload-overlap]
+@overload
+def kalman_filter(model: Model, observations: Any, **options: Any) -> KalmanResult: ...
+def kalman_filter(  # type: ignore[misc]
     model: Model, observations: Any, *, times: Any = None, inputs: Any = None, start_time: Any = None
-) -> KalmanResult:
+) -> KalmanResult | PanelResult:
     """The Kalman filter and Rauch-Tung-Striebel smoother of any model that is linear and Gaussian.
 
     The matrices are read off the model's own functions. The state may be any pytree of real arrays, and its laws any
@@ -142,11 +168,11 @@ def kalman_filter(
 
     Args:
         model: A model whose means are linear in the state, and whose noise does not depend on it.
-        observations: With axes (step, ...), and NaN for what is missing.
+        observations: With axes (step, ...), and NaN for what is missing. Or a ``Panel`` of such series.
         times, inputs, start_time: As in ``run``.
 
     Returns:
-        The filtered and smoothed moments at each step, and the log-likelihood.
+        The filtered and smoothed moments at each step, and the log-likelihood. For a panel, a ``PanelResult`` of them.
 
     Raises:
         ValueError: If the model is not linear, or its noise depends on the state.
@@ -156,8 +182,12 @@ def kalman_filter(
     >>> print(f"{kalman_filter(jaxpf.models.local_level(), jaxpf.data.nile()[1:]).log_likelihood:.2f}")
     -632.55
     """
+    if isinstance(observations, Panel):
+        options = {"times": times, "inputs": inputs, "start_time": start_time}
+        return for_each_series(_of_one_series, jax.random.key(0), model, observations, **options)
     model = checked_model(model)
     data = prepare(model, observations, times, inputs, start_time)
-    found = _solve(identified(model, data), data)
+    found, spoilt = _solve(identified(model, data), data)
     remark_on_prior(data, found.variance)
+    remark_on_smoother(data, spoilt)
     return found._with(labels=labels_of(observations))

@@ -98,6 +98,16 @@ def remark_on_prior(data: Data, variance: Any) -> None:
         )
 
 
+def remark_on_smoother(data: Data, spoilt: Any) -> None:
+    """Warn if a vague prior has ``spoilt`` the Kalman smoother, which bears less than the filter."""
+    if not checks.is_traced(spoilt) and spoilt:
+        precision = data.observations.dtype
+        notices.warn(
+            f"The first state's deviation is too large for the smoother in {precision}, so smoothed_mean and "
+            f"smoothed_variance may be inaccurate. Narrow it{_or_float64(precision)}."
+        )
+
+
 def _or_float64(precision: Any) -> str:
     return ', or turn on float64 with jax.config.update("jax_enable_x64", True)' if precision.itemsize < 8 else ""
 

@@ -19,8 +19,8 @@ def prepare(model: Model, observations: Any, times: Any = None, inputs: Any = No
     """Check a user's data, and warn of what ``model`` would misread. A ``Table`` brings its own times and inputs."""
     if isinstance(observations, Panel):
         raise TypeError(
-            "This takes one series, as in panel[name]. A Panel goes to run, estimate, log_likelihood, smooth, forecast "
-            "or fit."
+            "This takes one series, as in panel[name]. A Panel goes to run, estimate, log_likelihood, smooth, "
+            "forecast, kalman_filter or fit."
         )
     values, times, inputs = parts_of(observations, times, inputs)
     values = checked_observations(values)

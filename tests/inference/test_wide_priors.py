@@ -71,6 +71,19 @@ def by_regression(ys, deviation, a, q, h, r):
     return -(rest @ inverse @ rest + start @ start / deviation**2 + volume) / 2, mean, np.diag(covariance)
 
 
+def smoothed_by_regression(ys, deviation, a, q, h, r):
+    """The mean and deviation of every state, from least squares on the first state and all shocks. For one sensor."""
+    steps, size, seen = len(ys), len(a), ~np.isnan(ys).ravel()
+    powers = [np.linalg.matrix_power(a, k) for k in range(steps + 1)]
+    shocks = np.block([[powers[t - s] * (s <= t) for s in range(steps)] for t in range(steps)]) * np.tile(q, steps)
+    states = np.hstack([deviation * np.vstack(powers[1:]), shocks])
+    design = (np.kron(np.eye(steps), h) @ states)[seen] / r
+    orthogonal, triangle = np.linalg.qr(np.vstack([design, np.eye(states.shape[1])]))
+    root = states @ np.linalg.inv(triangle)
+    mean = root @ orthogonal[: len(design)].T @ (ys.ravel()[seen] / r)
+    return mean.reshape(steps, size), np.linalg.norm(root, axis=1).reshape(steps, size)
+
+
 def marginalised(model, ys):
     return jaxpf.run(key(0), model, ys, 1, marginalise=True)
 
@@ -81,6 +94,8 @@ BOTH = pytest.mark.parametrize("solve", [marginalised, jaxpf.kalman_filter])
 def assert_exact(solve, system, deviation, missing=0.0):
     ys = simulated(**system, missing=missing)
     with warnings.catch_warnings(action="error", category=jaxpf.FilterWarning):
+        if deviation > 3e4:  # the smoother bears less, and has its own test
+            warnings.filterwarnings("ignore", ".*too large for the smoother")
         found = solve(structural(system, deviation), ys)
     log_likelihood, mean, variance = by_regression(ys, deviation, **system)
     assert found.log_likelihood == pytest.approx(log_likelihood, abs=5e-3)
@@ -105,6 +120,32 @@ def test_a_trend_with_gaps_and_without_some_noise(solve, change):
 @pytest.mark.parametrize(("deviation", "missing"), [(1e3, 0), (1e4, 0.2), (1e5, 0)])
 def test_a_trend_with_monthly_dummies(solve, deviation, missing):
     assert_exact(solve, MONTHLY, deviation, missing)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("missing", [0, 0.2])
+def test_the_smoother_is_right_until_it_warns(missing):
+    ys = simulated(**MONTHLY, missing=missing)
+    for deviation in (1e2, 1e4, 3e4):
+        with warnings.catch_warnings(action="error", category=jaxpf.FilterWarning):
+            found = jaxpf.kalman_filter(structural(MONTHLY, deviation), ys)
+        mean, spread = smoothed_by_regression(ys, deviation, **MONTHLY)
+        np.testing.assert_allclose((found.smoothed_mean - mean) / spread, 0, atol=0.1)
+        np.testing.assert_allclose(found.smoothed_variance**0.5, spread, rtol=0.1)
+    for deviation in (1e5, 3e5):  # at which it is off by 4 to 15 deviations
+        with pytest.warns(jaxpf.FilterWarning, match="too large for the smoother"):
+            jaxpf.kalman_filter(structural(MONTHLY, deviation), ys)
+
+
+def test_a_panel_is_filtered_series_by_series():
+    ys, deviations = simulated(**LINEAR_TREND), {"narrow": 1.0, "wide": 1e3}
+    found = jaxpf.kalman_filter(
+        structural(LINEAR_TREND, jaxpf.Panel(deviations)), jaxpf.Panel(dict.fromkeys(deviations, ys))
+    )
+    exact = [by_regression(ys, deviation, **LINEAR_TREND)[0] for deviation in deviations.values()]
+    np.testing.assert_allclose([each.log_likelihood for each in found.values()], exact, atol=5e-3)
+    assert found.log_likelihood == pytest.approx(sum(exact), abs=1e-2)
+    assert len(found.to_pandas()) == 96 and "2 series" in repr(found) and "series" in found.to_xarray().dims
 
 
 @pytest.mark.slow
