@@ -21,7 +21,7 @@ from jaxpf.inference.doubts import filter_doubt, pass_on, watched
 from jaxpf.inference.likelihood import lean_filter
 from jaxpf.model import Model
 from jaxpf.results.assembly import assemble
-from jaxpf.results.comparison import Comparison
+from jaxpf.results.comparison import Comparison, by_name
 from jaxpf.results.labels import labels_of
 from jaxpf.results.result import Result, warn_of_problems
 
@@ -118,12 +118,10 @@ def compare_models(
     odds, redraw = _checked_prior(prior, names), jnp.asarray(switch, real_dtype())
     with contexts.marks_allowed():
         chances, found = _share(specs, checks.random_key(key), data, odds, redraw, np.int32(minimum))
-    results = {
-        name: with_cause(result, spec.model, data).replace(labels=labels)
-        for name, spec, result in zip(names, specs, found, strict=True)
-    }
-    comparison = Comparison(dict(zip(names, chances.T, strict=True)), results)
-    comparison = comparison._with(labels=labels, prior=dict(zip(names, odds, strict=True)), switch=redraw)
+    explained = (with_cause(result, spec.model, data) for spec, result in zip(specs, found, strict=True))
+    results = by_name(names, (result.replace(labels=labels) for result in explained))
+    comparison = Comparison(by_name(names, chances.T), results)
+    comparison = comparison._with(labels=labels, prior=by_name(names, odds), switch=redraw)
     if checks.is_traced(comparison):
         return comparison
     for name, result in results.items():

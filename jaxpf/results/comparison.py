@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections import OrderedDict
+from collections.abc import Hashable, Iterable
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -14,6 +15,16 @@ from jaxpf.results.result import Result, log_likelihood_text
 
 if TYPE_CHECKING:
     import xarray as xr
+
+
+def by_name(names: Iterable[Any], values: Iterable[Any]) -> dict[Hashable, Any]:
+    """A dict that JAX can flatten. It sorts the keys of a plain one, and names of mixed types have no order."""
+    found = dict(zip(names, values, strict=True))
+    try:
+        sorted(found)
+    except TypeError:
+        return OrderedDict(found)
+    return found
 
 
 class _ComparisonFields(NamedTuple):
@@ -43,13 +54,18 @@ class Comparison(TupleResult, _ComparisonFields):
         Like the verdict it cannot see a mode that a filter has lost. ``estimate`` of each model can.
         """
         self._require_one_run("probability_error")
-        return dict(zip(self.probability, self._errors.T, strict=True))
+        return by_name(self.probability, self._errors.T)
 
     @property
     def _errors(self) -> np.ndarray:
         names = list(self.probability)
         prior = np.array([1 / len(names) if self.prior is None else self.prior[name] for name in names], float)
         return probability_errors([self.results[name] for name in names], prior, float(self.switch or 0))
+
+    @classmethod
+    def _from_contents(cls, contents: dict[str, Any]) -> Self:
+        dicts = {field: by_name(each, each.values()) for field, each in contents.items() if isinstance(each, dict)}
+        return super()._from_contents(contents | dicts)
 
     def _is_batch(self) -> bool:
         return any(lacks_axes(chances, 1) for chances in self.probability.values())

@@ -35,3 +35,14 @@ def test_a_candidate_can_come_back():
     ys = np.random.default_rng(0).normal(size=90) * np.repeat([0.4, 3, 0.4], 30)
     calm = jaxpf.compare_models(key(0), candidates, ys, 512, switch=0.02).probability["calm"]
     assert np.median(calm[10:30]) > 0.9 and np.median(calm[40:60]) < 0.1 and np.median(calm[70:]) > 0.9
+
+
+@pytest.mark.slow
+def test_names_need_no_order(tmp_path):
+    names, candidates = [1, ("a", 2)], [LINEAR, models.linear_gaussian(observation_covariance=2.5)]
+    found = jaxpf.compare_models(key(0), dict(zip(names, candidates, strict=True)), YS, 4096)
+    plain = jaxpf.compare_models(key(0), dict(zip("ab", candidates, strict=True)), YS, 4096)
+    jaxpf.save_result(tmp_path / "found.nc", found)
+    for each in (found, jax.tree.map(np.asarray, found), jaxpf.load_result(tmp_path / "found.nc")):
+        assert list(each.probability) == names and "('a', 2)" in repr(each) and len(each.to_pandas()) == len(YS)
+        np.testing.assert_array_equal(each.probability["a", 2], plain.probability["b"])
