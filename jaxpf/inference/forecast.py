@@ -27,11 +27,12 @@ from jaxpf.distributions import laws
 from jaxpf.inference.arguments import configure
 from jaxpf.inference.causes import gap_too_long, with_cause
 from jaxpf.inference.doubts import FEWEST_DRAWS, filter_doubt, pass_on, watched
+from jaxpf.inference.label_checks import remark_on_future_inputs
 from jaxpf.inference.panels import for_each_series
 from jaxpf.inference.precision import remark_on_precision
 from jaxpf.inference.run import filter_in_chunks
 from jaxpf.inference.series import parts_of, prepare, prepare_steps
-from jaxpf.inference.streaming_state import FilterState, whole_cloud
+from jaxpf.inference.streaming_state import FilterState, as_it_is_now, whole_cloud
 from jaxpf.inference.times import usual_gap
 from jaxpf.model import Model
 from jaxpf.panel import Panel
@@ -42,6 +43,10 @@ from jaxpf.results.panels import PanelResult
 from jaxpf.results.result import warn_of_problems
 
 _OUTSIDE_TRANSFORMATIONS = "forecast cannot run under jit, vmap or grad. There, end the observations with rows of NaN."
+_FROM_OLD_PARTICLES = (
+    "The forecast runs the edited code, from particles that the earlier code made. To use one code for both, undo the "
+    "edit or call jaxpf.init again"
+)
 _LEAST_STEP_BYTES = 8  # one number for the state and one for the observation, before the model has been traced
 _BYTES_FOR_A_TIME = 64  # a step's time, gap and date, and their copies while they are checked
 
@@ -99,16 +104,19 @@ class _Origin(NamedTuple):
     last_row: np.ndarray | None = None
     past_times: np.ndarray | None = None
     warning: str = ""
+    timed: bool = False
+    """Whether the series came with times."""
 
 
 def _of_stream(state: FilterState) -> _Origin:
     held = jax.device_get(state._streamed)
     done, time, ring = int(held.run.done), float(np.nan_to_num(held.time.sum(dtype=float))), held.recent.dt
     gaps = ring[np.arange(max(done - len(ring), 1), done) % len(ring)]  # the first lies before any observation
-    cloud = whole_cloud(state._spec, state._streamed.run, held.recent)
-    warning = pass_on("The forecast", _cloud_doubt(state._spec, cloud)) if done else ""
+    spec = as_it_is_now(state._spec, held.recent, _FROM_OLD_PARTICLES)
+    cloud = whole_cloud(spec, state._streamed.run, held.recent)
+    warning = pass_on("The forecast", _cloud_doubt(spec, cloud)) if done else ""
     last_row = held.recent.observations[[(done - 1) % len(held.recent.observations)]] if done else None
-    return _Origin(state._spec.model, cloud, done, time, usual_gap(gaps) or 1.0, last_row, None, warning)
+    return _Origin(spec.model, cloud, done, time, usual_gap(gaps) or 1.0, last_row, None, warning)
 
 
 @jax.jit
@@ -149,7 +157,7 @@ def _of_series(key: jax.Array, model: Model, observations: Any, particles: Any, 
     times = parts_of(observations, series["times"], None)[1]
     past = np.arange(1.0, steps + 1) if times is None else np.asarray(times, float)
     cloud, gap = whole_cloud(spec, finished.state, data), usual_gap(np.diff(past)) or 1.0
-    return _Origin(spec.model, cloud, steps, past[-1], gap, data.observations[-1:], past, warning)
+    return _Origin(spec.model, cloud, steps, past[-1], gap, data.observations[-1:], past, warning, times is not None)
 
 
 def _future(origin: _Origin, observations: Any, unit: Any, steps: int, given: Any) -> tuple[Any, dict[str, Any]]:
@@ -159,9 +167,17 @@ def _future(origin: _Origin, observations: Any, unit: Any, steps: int, given: An
         return origin.time + origin.gap * np.arange(1, steps + 1) if given is None else given, {}
     from jaxpf.inference.future_dates import future_of  # which needs pandas
 
-    future = future_of(labels.index, origin.past_times, unit, steps, given)
+    future = future_of(labels.index, origin.past_times, unit, steps, given, origin.timed)
     dates = {} if future.dates is None else {"dates": future.dates, "past_dates": labels.index}
     return future.times, {"labels": Labels(future.as_index(), labels.columns), **dates}
+
+
+def _remark_on_one_time(origin: _Origin) -> None:
+    if origin.timed and origin.past_times is not None and np.ptp(origin.past_times) == 0:
+        notices.warn(
+            "The series has only one time, which shows no spacing, so the steps to come are taken to last 1 in the "
+            "unit of its times. To choose them, pass future_times."
+        )
 
 
 def _warn_of_nan(model: Model, data: Data, drawn: np.ndarray) -> None:
@@ -206,7 +222,8 @@ def forecast(
         paths: how many futures to draw.
         future_times: the time of each step to come, with shape (steps,); or their dates, if the series' times were
             counted from dates. By default they follow the dates, or else go on at the median of the last 64 gaps.
-        future_inputs: their covariates, with a row for each step, if the model reads any.
+        future_inputs: their covariates, with a row for each step, if the model reads any. Rows and columns are
+            taken by position, with a warning if their labels say otherwise.
         particles, options: for the filter, as in ``run``.
 
     Returns:
@@ -243,7 +260,11 @@ def forecast(
 
     unit = observations.unit if hasattr(observations, "input_names") and options.get("times") is None else None
     times, labelling = _future(origin, observations, unit, steps, future_times)
+    if future_times is None and "dates" not in labelling:
+        _remark_on_one_time(origin)
     data = prepare_steps(origin.model, steps, times, future_inputs, origin.time)._replace(observations=origin.last_row)
+    from_table = inputs is None and hasattr(observations, "input_names")
+    remark_on_future_inputs(future_inputs, observations if from_table else inputs, labelling.get("dates"))
     model = identified(origin.model, data)
     with contexts.marks_allowed():
         states, drawn = jax.device_get(_onward(key, model, origin.cloud, origin.done, data, steps, paths))

@@ -1,19 +1,18 @@
 """A series' labels carried on into the future, and the model's times that go with them."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxpf.inference.calendars import evenly, next_dates, orderly
 from jaxpf.inference.label_checks import is_default
 from jaxpf.inference.times import usual_gap
 from jaxpf.inference.values import as_numbers, holds_dates
 
 _EXACT = 1e-3  # of a gap: what rounding leaves of times that were computed from the dates
 _NEARLY = 0.1  # of a gap: decimal years are off by up to a day, which is a thirtieth of a monthly gap
-_DAYS_ADRIFT = 3  # by which the day of a monthly series may vary, as between the 28th and the 31st
 _MOST_STEPS = 10**5  # that are laid out to find the labels of a few given times
 
 
@@ -29,7 +28,7 @@ class Future(NamedTuple):
         return pd.Index(np.ravel(self.times), name="time") if self.dates is None else self.dates
 
 
-def future_of(index: pd.Index, past: np.ndarray, unit: Any, steps: int, given: Any) -> Future:
+def future_of(index: pd.Index, past: np.ndarray, unit: Any, steps: int, given: Any, timed: bool) -> Future:
     """The times and labels of the steps that follow a labelled series.
 
     The labels go on by the series' own calendar. Where the times measure what has elapsed between the dates, they
@@ -42,9 +41,10 @@ def future_of(index: pd.Index, past: np.ndarray, unit: Any, steps: int, given: A
         unit: the duration of 1 in those times, if that is known.
         steps: how many are to come.
         given: their times or their dates, if the user chose them.
+        timed: whether the series came with times. If not, they count its steps, whatever the dates.
     """
-    gap, labels = usual_gap(np.diff(past)) or 1.0, _orderly(index)
-    clock = None if labels is None else _clock(labels, past, gap, unit)
+    gap, labels = usual_gap(np.diff(past)) or 1.0, None if is_default(index) else orderly(index)
+    clock = None if labels is None or not timed else _clock(labels, past, gap, unit)
     if given is None:
         ahead = None if labels is None else _carried_on(labels, steps)
         if clock is None or ahead is None:
@@ -71,78 +71,20 @@ def future_of(index: pd.Index, past: np.ndarray, unit: Any, steps: int, given: A
     return Future(times, None if ahead is None else ahead[whole - 1])
 
 
-def _orderly(index: pd.Index) -> pd.Index | None:
-    """The labels as increasing dates, periods, durations or numbers. None if they are not, or merely count rows."""
-    if is_default(index) or index.nlevels > 1 or index.hasnans:
-        return None
-    if not isinstance(index, pd.PeriodIndex) and index.dtype.kind not in "iufmM":
-        try:
-            index = pd.DatetimeIndex(pd.to_datetime(index.astype(str), format="ISO8601"), name=index.name)
-        except ValueError:
-            return None
-    return index if index.is_monotonic_increasing else None
-
-
 def _carried_on(labels: pd.Index, steps: int) -> pd.Index | None:
     """The next labels. None if one label shows no spacing, or if they pass the last date that pandas can hold."""
     counts = np.arange(1, steps + 1)
     try:
         if isinstance(labels, pd.DatetimeIndex):
-            ahead = _next_dates(labels.unique() if labels.has_duplicates else labels, steps)
+            ahead = next_dates(labels.unique() if labels.has_duplicates else labels, steps)
         elif isinstance(labels, pd.PeriodIndex):
             stride = int(usual_gap(np.diff(labels.asi8)) or labels.freq.n)
             ahead = pd.PeriodIndex.from_ordinals(labels.asi8[-1] + stride * counts, freq=labels.freq)
         else:
-            ahead = _evenly(labels, counts)
+            ahead = evenly(labels, counts)
     except (OverflowError, ValueError):
         return None
     return None if ahead is None else ahead.rename(labels.name)
-
-
-def _evenly(labels: pd.Index, counts: np.ndarray) -> pd.Index | None:
-    """At the usual gap, which is one of those between the labels and so has their type."""
-    gaps = labels[1:] - labels[:-1]
-    sizes = np.asarray(getattr(gaps, "asi8", None) if gaps.dtype.kind == "m" else gaps, float)
-    if (gap := usual_gap(sizes)) is None:
-        return None
-    return labels[-1] + gaps[np.full(len(counts), np.argmax(sizes == gap))] * counts
-
-
-def _next_dates(dates: pd.DatetimeIndex, steps: int) -> pd.Index | None:
-    """By months, working days, days on the clock or elapsed time: whichever the series goes by."""
-    if dates.freq is None and len(dates) < 2:
-        return None
-    local = dates.tz_localize(None)
-    months, days = np.diff(local.year * 12 + local.month), np.ptp(local.day)
-    monthly = len(dates) > 1 and months.min() > 0
-    frequency = dates.freq
-    if frequency is None and monthly and local.is_month_end.all():
-        frequency = pd.offsets.MonthEnd(int(usual_gap(months) or 1))
-    if frequency is None and len(dates) > 2 and not (monthly and days == 0):  # July to September are 31 days apart
-        with warnings.catch_warnings(action="ignore"):  # that its answer's type will change; either type serves
-            frequency = pd.infer_freq(dates)
-    if frequency is None and _skips_weekends(local):
-        frequency = pd.offsets.BusinessDay()
-
-    if frequency is not None:
-        return pd.date_range(dates[-1], periods=steps + 1, freq=frequency, unit=dates.unit)[1:]
-    if monthly and days <= _DAYS_ADRIFT:
-        stride, day = int(usual_gap(months) or 1), int(np.median(local.day))
-        later = [local[-1] + pd.DateOffset(months=stride * count, day=day) for count in range(1, steps + 1)]
-        return _in_zone(pd.DatetimeIndex(later).as_unit(dates.unit), dates.tz)
-    counts = np.arange(1, steps + 1)
-    at_one_hour = (local - local.normalize()).nunique() == 1
-    return _in_zone(_evenly(local, counts), dates.tz) if at_one_hour else _evenly(dates, counts)
-
-
-def _skips_weekends(local: pd.DatetimeIndex) -> bool:
-    """Whether a daily series has passed over two weekends, and has no date in any. Holidays may be absent too."""
-    days = np.diff(local.to_numpy()) / np.timedelta64(1, "D")
-    return bool(usual_gap(days) == 1 and (local.day_of_week < 5).all() and (np.diff(local.day_of_week) < 0).sum() >= 2)
-
-
-def _in_zone(local: Any, zone: Any) -> pd.Index:
-    return local.tz_localize(zone, ambiguous=np.ones(len(local), bool), nonexistent="shift_forward")
 
 
 class _Clock(NamedTuple):

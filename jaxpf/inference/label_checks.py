@@ -21,7 +21,7 @@ _AS_THEY_STAND = "To take the rows as they stand, pass an array with no labels."
 
 def remark_on_labels(model: Model, data: Data, observations: Any, times: Any, inputs: Any) -> None:
     """Rows are paired and ordered by position. Say so wherever pandas' or xarray's labels would do otherwise."""
-    leaves = jax.tree.leaves(dict(inputs.data_vars) if hasattr(inputs, "data_vars") else inputs)
+    leaves = _by_place(inputs).values()
     given = [("observations", observations), ("times", times), *(("inputs", leaf) for leaf in leaves)]
     indexes = []
     for name, value in given:
@@ -40,6 +40,56 @@ def remark_on_labels(model: Model, data: Data, observations: Any, times: Any, in
             )
     if times is None:
         _remark_on_spacing(first_name, first, model, data)
+
+
+def remark_on_future_inputs(future: Any, past: Any, dates: Any) -> None:
+    """The same for a forecast's covariates.
+
+    Args:
+        future: those of the steps to come.
+        past: the series' own, or the ``Table`` that holds them, or None.
+        dates: the labels of the steps to come, or None.
+    """
+    earlier = _by_place(past)
+    for place, leaf in _by_place(future).items():
+        if (labels := labels_of(leaf)) is None:
+            continue
+        now, before = _column_names(leaf), _column_names(earlier.get(place))
+        if now and before and now != before:
+            notices.warn(
+                f"future_inputs has the columns {now}, and the series' inputs have {before}, but columns are paired "
+                "by position. Give both the same, in the same order, or pass an array with no labels."
+            )
+        if not is_default(labels.index):
+            _remark_on_future_rows(labels.index, dates)
+
+
+def _by_place(inputs: Any) -> dict[Any, Any]:
+    return dict(jax.tree.leaves_with_path(dict(inputs.data_vars) if hasattr(inputs, "data_vars") else inputs))
+
+
+def _column_names(inputs: Any) -> list[Any] | None:
+    """None unless there are several, and they do more than count the columns."""
+    names = list(getattr(inputs, "input_names", None) or getattr(labels_of(inputs), "columns", None) or ())
+    return names if len(names) > 1 and names != list(range(len(names))) else None
+
+
+def _remark_on_future_rows(index: Any, dates: Any) -> None:
+    from jaxpf.inference.calendars import orderly  # which needs pandas, as any labels do
+
+    positions = _positions(index)
+    if positions is not None and (wrong := np.flatnonzero(np.diff(positions) < 0)).size:
+        notices.warn(
+            f"The labels of future_inputs do not increase: {index[wrong[0] + 1]} follows {index[wrong[0]]}. The rows "
+            f"are used in the order given, so sort them first, as with sort_index(). {_AS_THEY_STAND}"
+        )
+    elif dates is not None:
+        labels = index if (read := orderly(index)) is None else read
+        if odd := [(label, date) for label, date in zip(labels, dates, strict=True) if label != date]:
+            notices.warn(
+                f"future_inputs has other labels than the steps to come: its row {odd[0][0]} is used for {odd[0][1]}, "
+                f"since rows are paired by position. Align them first, or pass future_times. {_AS_THEY_STAND}"
+            )
 
 
 def is_default(index: Any) -> bool:

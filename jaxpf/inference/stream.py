@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpf import checks, contexts, notices
+from jaxpf import checks, contexts
 from jaxpf._kernels.lockstep import on_each_device
 from jaxpf._kernels.random import key_words, real_dtype
 from jaxpf._runtime.problems import identified
@@ -21,13 +21,14 @@ from jaxpf.inference.arguments import check_against, configure
 from jaxpf.inference.causes import with_cause
 from jaxpf.inference.precision import remark_on_precision
 from jaxpf.inference.series import check_partly_missing
-from jaxpf.inference.streaming_state import FilterState, Resting, Streamed, Totals
+from jaxpf.inference.streaming_state import FilterState, Resting, Streamed, Totals, as_it_is_now
 from jaxpf.inference.streaming_step import pure_step, rung_program
 from jaxpf.inference.times import RECENT_GAPS, check_resolution, guarded_gaps, in_two_parts
 from jaxpf.inference.values import as_arrays, as_numbers, checked_observation
 from jaxpf.model import Model
 from jaxpf.results.result import Result, warn_of_problems
 
+_FROM_THIS_STEP = "From this step on the stream uses the edited code. To use it from the start, call jaxpf.init again"
 _PRECISION_CHECKED_AT = frozenset(10**power for power in range(1, 10))  # from when a wide prior has been forgotten
 
 
@@ -84,18 +85,6 @@ def init(
     return FilterState(jax.tree.unflatten(jax.tree.structure(spec), leaves), streamed)
 
 
-def _as_it_is_now(before: FilterSpec, held: Streamed) -> FilterSpec:
-    """The filter of a stream that is about to be traced again. Between such times a step looks at no code."""
-    spec = identified(before, held.recent)
-    if identity_of(spec).digest != identity_of(before).digest:
-        notices.warn(
-            "The code of this stream's model or filter, or a value that it reads, has been edited since jaxpf.init. "
-            "From this step on the stream uses the edited code. To use it from the start, call jaxpf.init again; to "
-            "change a value on the way, make it a parameter and call state.with_params."
-        )
-    return spec
-
-
 def _step_from_python(state: FilterState, *row: Any) -> tuple[FilterState, Result]:
     """Step on the smallest rung that holds the count. A retry that outgrows it starts again on a larger one."""
     spec, resting = state._spec, state._resting
@@ -109,7 +98,7 @@ def _step_from_python(state: FilterState, *row: Any) -> tuple[FilterState, Resul
         capacity = next(capacity for capacity in spec.options.capacities if capacity >= slots)
         signature = capacity, row[0].shape, row[1] is None
         if signature not in programs:
-            before, spec = spec, _as_it_is_now(spec, state._held)
+            before, spec = spec, as_it_is_now(spec, state._held.recent, _FROM_THIS_STEP)
             programs = programs if identity_of(spec) == identity_of(before) else {}
             programs[signature] = rung_program(spec, state._held.at_capacity(capacity), *row)
         if (program := programs[signature]) is None:
@@ -139,7 +128,8 @@ _step_on_ladder = jax.jit(pure_step)
 
 def _step_traced(state: FilterState, *row: Any) -> tuple[FilterState, Result]:
     with contexts.marks_allowed():
-        after, result = _step_on_ladder(_as_it_is_now(state._spec, state._held), state._streamed, *row)
+        spec = as_it_is_now(state._spec, state._held.recent, _FROM_THIS_STEP)
+        after, result = _step_on_ladder(spec, state._streamed, *row)
     return FilterState(state._spec, after), result
 
 

@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpf import checks, contexts
+from jaxpf import checks, contexts, notices
 from jaxpf._kernels.random import key_words
+from jaxpf._runtime.problems import identified
+from jaxpf._tracing.identity import identity_of
 from jaxpf.core.context import streams_at
 from jaxpf.core.data import Data
 from jaxpf.core.packed import PackedCloud
@@ -50,6 +52,20 @@ class Streamed(NamedTuple):
             return self
         slots = jax.tree.map(resized, cloud.slots)
         return self._replace(run=self.run._replace(cloud=cloud._replace(slots=slots)))
+
+
+def as_it_is_now(before: FilterSpec, recent: Data, consequence: str) -> FilterSpec:
+    """The filter of a stream whose code is about to be traced again. Between such times a step looks at no code.
+
+    If that code has been edited, a warning says so, and gives the ``consequence``.
+    """
+    spec = identified(before, recent)
+    if identity_of(spec).digest != identity_of(before).digest:
+        notices.warn(
+            "The code of this stream's model or filter, or a value that it reads, has been edited since jaxpf.init. "
+            f"{consequence}; to change a value on the way, make it a parameter and call state.with_params."
+        )
+    return spec
 
 
 def whole_cloud(spec: FilterSpec, run: RunState, data: Data) -> PackedCloud:

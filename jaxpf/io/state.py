@@ -18,17 +18,19 @@ import numpy as np
 import jaxpf
 from jaxpf import atomic, checks, notices
 from jaxpf._runtime import problems
+from jaxpf._tracing.identity import identity_of
 from jaxpf.core.data import Data
 from jaxpf.core.fields import statics
 from jaxpf.core.filter import Filter
 from jaxpf.core.spec import FilterSpec
 from jaxpf.filters.combining import as_options
 from jaxpf.inference.simulate import simulate_series
-from jaxpf.inference.streaming_state import FilterState
+from jaxpf.inference.streaming_state import FilterState, as_it_is_now
 from jaxpf.io.old_covariances import with_factored_covariances
 
 FORMAT = 1
 _REMEDY = "Make like with jaxpf.init and the model, controller and options of the filter that was saved."
+_SAVED_UNEDITED = "The file belongs to the earlier code, which made this state. To load it, undo the edit"
 _IF_SET = ("quasi", "marginalise", "filter", "lag")  # options that a file names only if they are in use
 
 
@@ -103,10 +105,16 @@ def _is_key(leaf: Any) -> bool:
 
 
 def save_state(path: str | os.PathLike[str], state: FilterState) -> None:
-    """Write a state from ``init`` or ``step``, whole or not at all."""
+    """Write a state from ``init`` or ``step``, whole or not at all.
+
+    If the model has been edited since ``init`` there is a warning, and the file belongs to the code before the edit.
+    """
     _require_state("state", state)
     header = {"format_version": FORMAT, "origin": _origin(), "filter": _description(state)}
-    header["code"] = problems.code_digest(*_first_of(state))[0]
+    spec, data = _first_of(state)
+    header["code"], at_init = problems.code_digest(spec, data)[0], identity_of(spec).digest
+    if identity_of(as_it_is_now(spec, data, _SAVED_UNEDITED)).digest != at_init:
+        header["trace_before_edit"] = at_init  # "code" and the trial can only be those of the edited code
     leaves = [np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf) for _, leaf in _stored_leaves(state)]
     buffer = io.BytesIO()
     np.savez(buffer, *leaves, header=np.array(json.dumps(header)), trial=_trial(state))
@@ -148,12 +156,17 @@ def _require_same_code(path: str, header: dict[str, Any], trial: np.ndarray, sta
     origin, here = header.get("origin", {}), _origin()
     code, calls_host = problems.code_digest(*_first_of(state))
     has_digest = "code" in header and not widened and all(origin.get(name) == here[name] for name in ("jaxpf", "jax"))
-    if has_digest and header["code"] != code:
+    saved, edited = header.get("code"), "trace_before_edit" in header
+    if edited:
+        saved, code = header["trace_before_edit"], identity_of(problems.identified(*_first_of(state))).digest
+    if has_digest and saved != code:
         raise ValueError(
             f"{path} holds another model or filter: the code of like's, or a value that it reads, differs. {_REMEDY}"
         )
     draws_alike = all(origin.get(name) == here[name] for name in ("jax", "platform"))
-    if draws_alike and (calls_host or not has_digest):
+    if edited and not has_digest:
+        notices.warn(f"{path} was saved after an edit to its model, so like's model cannot be compared with it.")
+    if draws_alike and not edited and (calls_host or not has_digest):
         again = _trial(state)
         if again.shape != trial.shape or not np.allclose(again, trial, rtol=1e-4, atol=0, equal_nan=True):
             finding = "like's model simulates other values from the same key"

@@ -3,6 +3,7 @@
 import gc
 import sys
 import types
+import warnings
 import weakref
 
 import jax
@@ -283,3 +284,22 @@ def test_a_stream_that_meets_an_edit_says_so_and_spoils_no_other(monkeypatch):
         assert jaxpf.step(state, 0.0)[1].log_likelihood == pytest.approx(stats.norm.logpdf(0, 0, 10), rel=1e-5)
     monkeypatch.setattr(THIS, "SCALE", 1.0)
     assert streamed(model) == exact(2)
+
+
+@pytest.mark.slow
+def test_a_stream_that_is_forecast_or_saved_after_an_edit_says_so(monkeypatch, tmp_path):
+    model, path = seen_with(lambda: 2 * SCALE), tmp_path / "state.npz"
+    state = jaxpf.step(jaxpf.init(key(0), model, 256), 0.0)[0]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*edited since")
+        jaxpf.forecast(key(0), state, steps=1, paths=8)
+        jaxpf.save_state(path, state)
+    monkeypatch.setattr(THIS, "SCALE", 5.0)
+    with pytest.warns(jaxpf.FilterWarning, match="edited since jaxpf.init. The forecast runs the edited code"):
+        jaxpf.forecast(key(0), state, steps=1, paths=8)
+    with pytest.warns(jaxpf.FilterWarning, match="edited since jaxpf.init. The file belongs to the earlier code"):
+        jaxpf.save_state(path, state)
+    with pytest.raises(ValueError, match="holds another model"):
+        jaxpf.load_state(path, jaxpf.init(key(0), model, 256))
+    monkeypatch.setattr(THIS, "SCALE", 1.0)
+    assert jaxpf.load_state(path, jaxpf.init(key(0), model, 256)).log_likelihood == state.log_likelihood

@@ -1,11 +1,14 @@
 """A forecast goes on at the series' own spacing, and by its own calendar."""
 
+import warnings
+
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxpf
+from jaxpf import distributions as dist
 from jaxpf import models
 from tests.support import key
 
@@ -37,6 +40,13 @@ CALENDARS = {
     "working days with a holiday": pd.bdate_range("2024-01-01", "2024-01-23").delete(10),
     "days as the clocks change": pd.date_range("2024-03-20", "2024-04-02", tz="Europe/Berlin").delete(3),
     "hours as the clocks change": pd.date_range("2024-10-26 18:00", periods=11, freq="h", tz="Europe/Berlin").delete(2),
+    "the 1st and the 15th": pd.date_range("2023-01-01", periods=15, freq="SMS"),
+    "the 15th and the last": pd.date_range("2023-01-15", periods=15, freq="SME"),
+    "Sunday to Thursday": pd.bdate_range("2024-01-09", periods=15, freq="C", weekmask="Sun Mon Tue Wed Thu"),
+    "Monday to Thursday": pd.bdate_range("2024-01-01", periods=19, freq="C", weekmask="Mon Tue Wed Thu"),
+    "three days a week": pd.bdate_range("2024-01-01", periods=15, freq="C", weekmask="Mon Wed Fri"),
+    "working days at Christmas": pd.bdate_range("2023-12-20", "2024-01-10").delete([3, 8]),
+    "days with some absent": pd.date_range("2024-01-01", periods=30).delete([3, 8, 19]),
     "periods": pd.period_range("2023Q1", periods=8, freq="Q"),
     "durations": pd.to_timedelta([0, 10, 30, 40, 50, 60, 70], unit="min"),
     "numbered years": pd.Index([1990, 1995, 2000, 2010, 2015, 2020, 2025]),
@@ -46,10 +56,77 @@ CALENDARS = {
 @pytest.mark.parametrize("index", CALENDARS.values(), ids=CALENDARS)
 def test_labels_go_on_by_their_own_calendar(index):
     index = without_frequency(index)
-    ahead = ahead_of(series_on(index[:-3]))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "The calendar")
+        ahead = ahead_of(series_on(index[:-3]))
     assert list(ahead.dates) == list(index[-3:]) and ahead.past_dates.equals(index[:-3])
     assert ahead.to_pandas().index.equals(index[-3:]) and ahead.to_xarray()["observations"].dims == ("path", "when")
     np.testing.assert_array_equal(ahead.times, len(index) + np.arange(-2, 1))
+
+
+UNTOLD = {
+    "no pattern": pd.Timestamp("2024-01-01") + pd.to_timedelta([0, 3, 11, 16, 29, 33, 50, 57], unit="D"),
+    "last working days": pd.date_range("2023-01-01", periods=13, freq="BME").delete(4),
+    "hours from 8 to 4": pd.date_range(
+        "2024-01-01 08:00", periods=24, freq=pd.offsets.BusinessHour(1, start="08:00", end="16:00")
+    ),
+}
+
+
+@pytest.mark.parametrize("index", UNTOLD.values(), ids=UNTOLD)
+def test_dates_that_are_a_guess_come_with_a_warning(index):
+    with pytest.warns(jaxpf.FilterWarning, match="calendar of the series' dates could not be told"):
+        ahead_of(series_on(without_frequency(index)))
+
+
+@pytest.mark.parametrize(
+    "index",
+    [pd.date_range(end="2024-03-30", periods=5, tz="Europe/London"), pd.bdate_range("2024-01-01", periods=5)],
+    ids=["before the clocks change", "before a weekend"],
+)
+def test_without_times_the_time_stays_the_steps_number(index):
+    ahead = ahead_of(series_on(index))
+    np.testing.assert_array_equal(ahead.times, [6, 7, 8])
+    assert ahead.dates.equals(pd.date_range(index[0], periods=8, freq=index.freq)[5:])
+
+
+def test_one_row_shows_no_spacing(tmp_path):
+    (tmp_path / "flow.csv").write_text("date,site,flow\n2023-01-01,a,1\n2023-02-01,a,1\n2023-02-01,b,1\n")
+    with pytest.warns(jaxpf.FilterWarning, match="'b'.*only one time"):
+        ahead = ahead_of(jaxpf.read_table(tmp_path / "flow.csv", group="site"))
+    assert ahead["b"].dates is None and ahead["a"].dates[0] == pd.Timestamp("2023-03-01")
+
+
+MONTHS = pd.date_range("2023-01-01", periods=8, freq="MS")
+COVARIATES = pd.DataFrame({"price": np.arange(8.0), "heat": 20.0}, MONTHS)
+PRICED = jaxpf.Model(
+    lambda p: dist.Normal(), lambda p, x, step: dist.Dirac(step.inputs[0]), lambda p, x, step: dist.Normal(x, 10.0)
+)
+
+
+def priced(future, observations=None):
+    past = {} if observations else {"inputs": COVARIATES[:5]}
+    observations = observations or series_on(MONTHS[:5])
+    return jaxpf.forecast(key(0), PRICED, observations, steps=3, paths=4, particles=256, future_inputs=future, **past)
+
+
+@pytest.mark.slow
+def test_the_labels_of_future_inputs_are_checked(tmp_path):
+    future = COVARIATES[5:]
+    for agreeing in (future, future.to_numpy(), future.reset_index(drop=True), future.set_axis(future.index.date)):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", ".*future_inputs")
+            np.testing.assert_array_equal(priced(agreeing).states[0], [5, 6, 7])
+    for wrong, message in [
+        (future[["heat", "price"]], r"has the columns \['heat', 'price'\]"),
+        (future[::-1], "future_inputs do not increase"),
+        (COVARIATES[:3], "its row 2023-01-01 00:00:00 is used for 2023-06-01"),
+    ]:
+        with pytest.warns(jaxpf.FilterWarning, match=message):
+            priced(wrong)
+    COVARIATES[:5].assign(flow=0.0).rename_axis("date").to_csv(tmp_path / "flow.csv")
+    with pytest.warns(jaxpf.FilterWarning, match="has the columns"):
+        priced(future[["heat", "price"]], jaxpf.read_table(tmp_path / "flow.csv", inputs=["price", "heat"]))
 
 
 def test_a_monthly_table_steps_by_months(tmp_path):
