@@ -19,7 +19,7 @@ from jaxpf.control import Fixed
 from jaxpf.core.data import Data
 from jaxpf.core.ladder import round_up
 from jaxpf.core.shapes import as_state, fit_observations, probe
-from jaxpf.core.spec import FilterSpec
+from jaxpf.core.spec import OPTIONAL_FIELDS, FilterSpec
 from jaxpf.core.state import advance, close_block, start
 from jaxpf.distributions import laws
 from jaxpf.distributions.base import Composite
@@ -181,14 +181,16 @@ def _at_the_count_of(given: Any, problem: Any) -> Any:
     """The inverse of ``_at_any_count``."""
     if isinstance(problem, Model):
         return problem
-    problem = problem.with_options(capacities=given.options.capacities, assess=given.options.assess)
+    options = given.options
+    problem = problem.with_options(capacities=options.capacities, assess=options.assess, keep=options.keep)
     return problem.replace(controller=given.controller) if identity.is_fixed(given.controller) else problem
 
 
 def _at_any_count(problem: Any) -> Any:
-    """Without jaxpf's own controller and ladder, which are no part of the user's code."""
+    """Without jaxpf's own controller, ladder and choice of fields, which are no part of the user's code."""
     if isinstance(problem, Model):
         return problem
+    problem = problem.with_options(keep=frozenset(OPTIONAL_FIELDS))
     if not identity.is_fixed(problem.controller):
         return problem.with_options(capacities=(round_up(problem.controller.maximum),))
     return problem.replace(controller=_ANY_COUNT).with_options(capacities=(_ANY_COUNT.count,), assess=False)

@@ -53,7 +53,7 @@ class Filter(Record):
         unbiased: whether the estimate of the likelihood is unbiased, as ``sample_posterior`` needs. A subclass that
             overrides a stage has None, for "not declared", until it sets True or False.
         handles_missing: whether the stages cope with NaN in ``now.y``. If not, and a stage reads ``now.y``, then a
-            step with any missing coordinate is taken as the bootstrap filter takes it, from that stage on.
+            step with any missing coordinate is taken as the bootstrap filter takes it.
         traced: the fields whose Python numbers are leaves too, so that new values do not compile anew.
         resampling: the scheme of the inherited ``resample``.
 

@@ -53,20 +53,22 @@ def first_cloud(
 def run_stages(now: Now, before: PackedCloud) -> Staged:
     """Resample, propagate and weigh.
 
-    From the first stage of a user's that reads the observation, the bootstrap filter's stages run beside it, and their
-    cloud holds where the observation is missing.
+    If a user's stage reads the observation, the bootstrap filter's stages run beside all of the user's, and their
+    cloud holds where the observation is missing. One stage may rely on another, so they stand or fall together.
     """
-    filter, cloud, spare, staged = now.filter, Cloud._of(before), None, []
+    filter, clouds = now.filter, [Cloud._of(before)]
     for stage in Staged._fields:
-        now = dataclasses.replace(now, stage=stage)
-        given = _entering(stage, cloud)
-        cloud = _resampled(now, before, given) if stage == "resample" else call_stage(now, given)
-        if spare is not None:
-            spare = getattr(Filter, stage)(filter, now, _entering(stage, spare))
-        elif now.uses["y"] and not filter.handles_missing:
-            spare = getattr(Filter, stage)(filter, now, given)
-        staged.append(cloud if spare is None else either(jnp.isnan(now.row).any(), spare, cloud))
-    return Staged(*staged)
+        now, given = dataclasses.replace(now, stage=stage), _entering(stage, clouds[-1])
+        clouds.append(_resampled(now, before, given) if stage == "resample" else call_stage(now, given))
+    if not now.uses["y"] or filter.handles_missing:
+        return Staged(*clouds[1:])
+
+    first = min(place for place, stage in enumerate(Staged._fields) if filter._is_users(stage))
+    spare, missing = clouds[first], jnp.isnan(now.row).any()
+    for place, stage in list(enumerate(Staged._fields))[first:]:
+        spare = getattr(Filter, stage)(filter, dataclasses.replace(now, stage=stage), _entering(stage, spare))
+        clouds[place + 1] = either(missing, spare, clouds[place + 1])
+    return Staged(*clouds[1:])
 
 
 def _entering(stage: str, cloud: Cloud) -> Cloud:
@@ -96,6 +98,12 @@ def call_stage(now: Now, cloud: Cloud) -> Cloud:
                 f"{name} never calls super().{stage}, so the option or filter that it is combined with would have no "
                 "effect. Call that, or leave the other out."
             )
+        moved_in_place = stage == "resample" and found.resampled is False and found._particles is not cloud._particles
+        if moved_in_place and now.spec.options.lag is not None:
+            raise ValueError(
+                f"Smoothing with a lag follows each particle's ancestors, and {name} replaces the particles without "
+                "naming any. Choose them with cloud.take(ancestors, now.count), or smooth with paths."
+            )
         if stage == "resample" and found.count is not now.count:  # it may keep the old count, which has to change
             return either(found.count == now.count, found, Filter.resample(filter, now, found))
         return found
@@ -106,7 +114,9 @@ def call_stage(now: Now, cloud: Cloud) -> Cloud:
 def _resampled(now: Now, before: PackedCloud, cloud: Cloud) -> Cloud:
     """The first stage, whose outcome has ``now.count`` particles whatever the stage did."""
     filter, found = now.filter, call_stage(now, cloud)
-    if filter._is_users("resample") and (due := is_due(now, before)) is not True:
+    # A resampler that looks at y may leave a factor for a later stage to divide out, so it cannot be skipped.
+    is_relied_on = now.uses["y"] and (filter._is_users("propagate") or filter._is_users("weigh"))
+    if filter._is_users("resample") and not is_relied_on and (due := is_due(now, before)) is not True:
         found = either(due, found, cloud)
     if filter._resamples_evenly() or filter._differentiates_its_value:
         return found

@@ -19,6 +19,8 @@ class LooksAhead(Filter):
     @built_in
     def resample(self, now: Now, cloud: Cloud) -> Cloud:
         """Choose the ancestors by their weights and their lookahead together."""
+        if now.stage != "resample":  # a later stage resamples particles that have met y already
+            return super().resample(now, cloud)
         guesses = each(lambda x: self._guess(now, x))(cloud._axis_last).reshape(-1, cloud.capacity).sum(0)
         return self._resampled_by(now, cloud, jnp.where(jnp.isnan(now.row).any(), 0, lax.stop_gradient(guesses)))
 

@@ -54,6 +54,11 @@ class Laplace(Filter):
 
     _relies_on = ("propagate",)
 
+    @property
+    def _may_redraw_start(self) -> bool:
+        """Not if the first particles are given, or if a user's stage could read them as ``cloud.previous``."""
+        return self.guide_start and self.is_built_in and not self._overrides("start")
+
     @built_in
     def propagate(self, now: Now, cloud: Cloud) -> Cloud:
         """Draw each next state from the approximation."""
@@ -98,7 +103,7 @@ def guides_the_start(now: Now) -> bool:
 
     An optimal proposal is not given up for a search, in which every particle would find the same one of x_0's modes.
     """
-    if not now.filter.guide_start or now.filter._overrides("start"):
+    if not now.filter._may_redraw_start:
         return False
     if not 0 < sum(gaussian_sizes(now.spec.model.initial(now.params)).values()) <= _MOST_NUMBERS:
         return False

@@ -75,6 +75,8 @@ class Twisted(LooksAhead):
     @built_in
     def resample(self, now: Now, cloud: Cloud) -> Cloud:
         """Choose ancestors by their weights times the lookahead g, or with the chance ``defence`` by weight alone."""
+        if now.stage != "resample":
+            return super().resample(now, cloud)
         twist = self._at(now)
         guesses = lax.stop_gradient(
             each(lambda x: _guess(twist, _offset(now, now.transition(x), twist)))(cloud._axis_last)

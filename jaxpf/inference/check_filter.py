@@ -1,6 +1,9 @@
 """Check that a filter's stages keep to the rules of a padded cloud."""
 
 import dataclasses
+import difflib
+import functools
+import inspect
 from typing import Any
 
 import jax
@@ -10,7 +13,7 @@ import numpy as np
 from jaxpf import checks, contexts
 from jaxpf._kernels.random import key_words
 from jaxpf.core.cloud import Cloud
-from jaxpf.core.context import Now, streams_at
+from jaxpf.core.context import STAGES, Now, streams_at
 from jaxpf.core.data import Data
 from jaxpf.core.filter import Filter
 from jaxpf.core.packed import weighted
@@ -26,7 +29,8 @@ from jaxpf.models import linear_gaussian
 _OLD_COUNT, _NEW_COUNT = 24, 40  # a step that changes the count
 _CAPACITIES = 48, 192
 _TRIALS = 64
-_SIGMAS = 6.0  # a right filter fails the one statistical check about once in ten million times
+_SIGMAS = 6.0  # a right filter fails a statistical check about once in a million times
+_ROUNDING = 1e-3
 
 _MASK = (
     "Slots from cloud.count on hold no particles. Weigh every sum by cloud.weights, which are 0 there, or mask it with "
@@ -70,16 +74,33 @@ def check_filter(filter: Filter, model: Model | None = None, observations: Any =
         raise TypeError("check_filter cannot run under jit, vmap or grad.")
     if np.isnan(data.observations[0]).any():
         raise ValueError("The first row of observations has missing values, and would check little. Pass another.")
+    _check_names(spec.filter)
     keys = jax.random.split(jax.random.key(1), _TRIALS)
+
+    @functools.partial(jax.jit, static_argnums=2)
+    def trials(spec: FilterSpec, data: Data, capacity: int) -> dict[str, Any]:
+        return jax.vmap(lambda key: _trial(spec, shapes, data, key, capacity))(keys)
+
+    name = type(spec.filter).__name__
     with contexts.marks_allowed():
-        small, large = (
-            jax.device_get(jax.jit(jax.vmap(lambda key, size=size: _trial(spec, shapes, data, key, size)))(keys))
-            for size in _CAPACITIES
-        )
-    for stage in Staged._fields:
-        name = f"{type(spec.filter).__name__}.{stage}"
-        _check_stage(name, *small[stage])
-        _check_capacities(name, small[stage][0], large[stage][0])
+        small, large = (jax.device_get(trials(spec, data, capacity)) for capacity in _CAPACITIES)
+        for stage in Staged._fields:
+            _check_stage(f"{name}.{stage}", *small[stage])
+            _check_capacities(f"{name}.{stage}", small[stage][0], large[stage][0])
+        _check_sums(name, *(_log_totals(small[stage][0]) for stage in ("resample", "weigh")))
+        if spec.filter.handles_missing:
+            gap = jax.device_get(trials(spec, data._replace(observations=np.nan * data.observations), _CAPACITIES[0]))
+            if np.isnan(gap["weigh"][0]["log-weights"]).any():
+                raise ValueError(f"{name} sets handles_missing, but gives NaN if y is missing. Leave that out.")
+
+
+def _check_names(filter: Filter) -> None:
+    """A stage under a misspelt name would never be called."""
+    for kind in type(filter).__mro__:
+        for name, method in vars(kind).items():
+            close = [stage for stage in difflib.get_close_matches(name, STAGES, 1, 0.8) if not filter._overrides(stage)]
+            if close and name not in STAGES and inspect.isfunction(method) and filter.is_built_in:
+                raise ValueError(f"{kind.__name__}.{name} is no stage, and is never called. Call it {close[0]}.")
 
 
 def _is_list(node: Any) -> bool:
@@ -118,7 +139,12 @@ def _with_other_padding(cloud: Cloud) -> Cloud:
 
 def _in_use(cloud: Cloud) -> dict[str, Any]:
     particles = jax.tree.map(lambda leaf: jnp.where(cloud._live, leaf, 0), cloud._particles)
-    return {"particles": particles, "log-weights": cloud._log_weights, "count": cloud.count}
+    return {
+        "particles": particles,
+        "log-weights": cloud._log_weights,
+        "count": cloud.count,
+        "ancestors": jnp.where(cloud._live, cloud.ancestors, 0),
+    }
 
 
 def _check_stage(name: str, found: dict[str, Any], other: dict[str, Any]) -> None:
@@ -133,12 +159,35 @@ def _check_stage(name: str, found: dict[str, Any], other: dict[str, Any]) -> Non
             raise ValueError(f"{name} lets padding into its result: its {part} change with what is there. {_MASK}")
 
 
+def _log_totals(found: dict[str, Any]) -> np.ndarray:
+    return np.logaddexp.reduce(found["log-weights"].astype(float), axis=-1)
+
+
 def _check_capacities(name: str, small: dict[str, Any], large: dict[str, Any]) -> None:
-    """The random numbers may differ between capacities, so the sums of the weights are compared on average."""
-    totals = np.array([np.logaddexp.reduce(found["log-weights"].astype(float), axis=-1) for found in (small, large)])
-    changes = np.diff(totals[:, np.isfinite(totals).all(axis=0)], axis=0)[0]
-    if len(changes) > _TRIALS / 2 and abs(changes.mean()) > _SIGMAS * changes.std() / len(changes) ** 0.5 + 1e-3:
+    """The random numbers may differ between capacities, so averages over the trials are compared."""
+    measures = {
+        "the log of its weights' sum": _log_totals,
+        "the mean slot of its ancestors": lambda found: found["ancestors"].sum(-1) / found["count"],
+    }
+    for what, measure in measures.items():
+        values = np.array([measure(small), measure(large)])
+        changes = np.diff(values[:, np.isfinite(values).all(axis=0)], axis=0)[0]
+        if (
+            len(changes) > _TRIALS / 2
+            and abs(changes.mean()) > _SIGMAS * changes.std() / len(changes) ** 0.5 + _ROUNDING
+        ):
+            raise ValueError(
+                f"{name} counts padding as particles: {what} changes by {changes.mean():.2g} with four times the "
+                "slots. The arrays' length is the capacity; the number of particles is cloud.count, or now.count."
+            )
+
+
+def _check_sums(name: str, resampled: np.ndarray, weighed: np.ndarray) -> None:
+    """The last of these logs of the weights' sums is the step's log-likelihood."""
+    if np.allclose(resampled, np.log(_NEW_COUNT), rtol=0, atol=_ROUNDING):
+        raise ValueError(f"{name}.resample gives each particle the weight 1. Give it 1 / count, as cloud.take does.")
+    if np.allclose(weighed, 0, atol=_ROUNDING):
         raise ValueError(
-            f"{name} counts padding as particles: the log of its weights' sum changes by {changes.mean():.2g} with "
-            f"four times the slots. The arrays' length is the capacity; the number of particles is cloud.count."
+            f"After {name}.weigh the weights sum to 1, but their sum is to be the step's likelihood. Multiply them by "
+            "the observation's density, and do not normalise them."
         )

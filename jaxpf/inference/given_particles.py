@@ -21,7 +21,7 @@ def with_given_particles(spec: FilterSpec, run: RunState, particles: Any, log_we
         raise ValueError(
             "The particles of a Rao-Blackwellised filter hold Kalman filters, and states cannot replace them."
         )
-    redraws_start = isinstance(spec.filter, Laplace) and spec.filter.guide_start
+    redraws_start = isinstance(spec.filter, Laplace) and spec.filter._may_redraw_start
     if redraws_start and not checks.is_traced(run.done) and run.done == 0:
         raise ValueError(
             "The Laplace proposal draws x_0 again in its first step, and would ignore these particles. Pass init "

@@ -21,6 +21,16 @@ def test_right_filters_pass(filter):
     assert jaxpf.check_filter(filter) is None
 
 
+def spread_over_the_capacity(now, cloud):
+    points = (jnp.arange(cloud.capacity) + jax.random.uniform(now.key)) / cloud.capacity
+    return cloud.take(jnp.searchsorted(jnp.cumsum(cloud.weights), points), now.count)
+
+
+def test_a_misspelt_stage_is_found():
+    with pytest.raises(ValueError, match="Call it weigh"):
+        jaxpf.check_filter(with_stage("weight", lambda now, cloud: cloud), LINEAR, YS)
+
+
 def any_slot(now, cloud):
     return cloud.take(jax.random.randint(now.key, (cloud.capacity,), 0, cloud.capacity), now.count)
 
@@ -31,6 +41,9 @@ def any_slot(now, cloud):
         ("propagate", lambda now, c: c.replace(particles=c.particles - c.particles.mean()), "lets padding into"),
         slow("resample", any_slot, "lets padding into"),
         slow("propagate", lambda now, c: c.replace(log_weights=-jnp.log(len(c.particles))), "counts padding"),
+        slow("resample", spread_over_the_capacity, "counts padding"),
+        slow("resample", lambda now, c: c.take(c.ancestors % c.count, now.count).replace(log_weights=0.0), "weight 1"),
+        slow("weigh", lambda now, c: c.replace(log_weights=jax.nn.log_softmax(c.log_weights - now.y)), "sum to 1"),
         slow("weigh", lambda now, c: c.replace(log_weights=(c.log_weights - c.log_weights).sum()), "NaN"),
     ],
 )

@@ -189,3 +189,60 @@ def test_arrays_are_leaves_and_numbers_are_not_unless_traced():
     assert jax.tree.leaves(Tempered(0.3)) == []
     assert jax.tree.leaves(Traced(0.3)) == [0.3]
     assert jax.tree.map(lambda leaf: 2 * leaf, Tempered(np.array(0.25))).power == 0.5
+
+
+def _guess(p, x, y, step):
+    return -((y - 0.9 * x) ** 2) / 3
+
+
+class Wide(jaxpf.Filter):
+    """Draws from a wider law than the transition, and corrects for that only in ``weigh``."""
+
+    def propagate(self, now, cloud):
+        return cloud.replace(particles=0.9 * cloud.particles + 1.2 * jax.random.normal(now.key, (cloud.capacity,)))
+
+    def weigh(self, now, cloud):
+        x, centre, density = cloud.particles, 0.9 * cloud.previous, jax.scipy.stats.norm.logpdf
+        gained = density(now.y, x) + density(x, centre, 0.5**0.5) - density(x, centre, 1.2)
+        return cloud.replace(log_weights=cloud.log_weights + gained)
+
+
+class TwoStage(jaxpf.Filter):
+    """Resamples by a guess, and divides it out only in ``weigh``."""
+
+    def resample(self, now, cloud):
+        tilted = cloud.replace(log_weights=cloud.log_weights + _guess(None, cloud.particles, now.y, None))
+        copies = tilted.take(
+            jnp.searchsorted(jnp.cumsum(tilted.weights), jax.random.uniform(now.key, (cloud.capacity,))), now.count
+        )
+        return copies.replace(log_weights=copies.log_weights + jax.nn.logsumexp(tilted.log_weights))
+
+    def weigh(self, now, cloud):
+        weighed = super().weigh(now, cloud)
+        return weighed.replace(log_weights=weighed.log_weights - _guess(None, cloud.previous, now.y, None))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        slow({"filter": Wide()}, id="across a gap"),
+        slow({"filter": TwoStage(), "ess_threshold": 0.5}, id="under a threshold"),
+        slow({"filter": ResampleMove(), "proposal": "laplace", "lookahead": "laplace"}, id="with a lookahead"),
+    ],
+)
+def test_stages_that_rely_on_each_other_stay_right(options):
+    _, variances, exact = kalman(YS[:10])
+    found = many(LINEAR, YS[:10], 1024, runs=100, **options)
+    assert_unbiased(found.log_likelihood, exact)
+    assert_mean(found.variance[:, 7], variances[7])
+
+
+@pytest.mark.slow
+def test_a_sweep_on_dask_takes_a_users_filter():
+    from distributed import Client
+
+    def sweep(**options):
+        return jaxpf.sweep(key(0), LINEAR, 32, runs=4, observations=YS[:5], filter=Tempered(), **options)
+
+    with Client(processes=False, n_workers=1, protocol="tcp://", host="127.0.0.1", dashboard_address=None) as client:
+        np.testing.assert_allclose(sweep(executor=client)["log_likelihood"], sweep()["log_likelihood"], rtol=1e-5)
