@@ -20,6 +20,7 @@ from jaxpf.core.stages import first_cloud
 from jaxpf.core.step import filter_step
 from jaxpf.inference.arguments import configure
 from jaxpf.inference.series import prepare
+from tests.entry.test_compiling import compilations
 from tests.support import assert_mean, kalman, key, keys, linear_data
 
 LINEAR, YS = models.linear_gaussian(), linear_data(60)
@@ -57,19 +58,16 @@ def test_vmap_over_keys_data_parameters_and_thresholds_equals_separate_runs():
 
 
 def test_new_values_do_not_recompile():
-    traces = []
-
     def transition(p, x, step):
-        traces.append(1)
         return dist.Normal(p["a"] * x, 1.0)
 
     model = jaxpf.Model(lambda p: dist.Normal(), transition, lambda p, x, step: dist.Normal(x, 1.0), {"a": 0.9})
-    first = jaxpf.run(key(0), model, YS, ADAPTIVE, capacities=[300])
-    traces.clear()
-    for a in (0.1, np.float64(0.2), jnp.float32(0.3)):
-        other = ADAPTIVE.replace(low=0.1, initial=20, grow=3)
-        second = jaxpf.run(key(0), model.replace(params={"a": a}), YS, other, capacities=[300])
-    assert not traces and second.log_likelihood != first.log_likelihood
+    first, values = jaxpf.run(key(0), model, YS, ADAPTIVE, capacities=[300]), (0.1, np.float64(0.2), jnp.float32(0.3))
+    with compilations() as found:
+        for a in values:
+            other = ADAPTIVE.replace(low=0.1, initial=20, grow=3)
+            second = jaxpf.run(key(0), model.replace(params={"a": a}), YS, other, capacities=[300])
+    assert not found and second.log_likelihood != first.log_likelihood
     assert jax.tree.structure(models.lorenz63(r=20.0)) == jax.tree.structure(models.lorenz63())
 
 
