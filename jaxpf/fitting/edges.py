@@ -19,6 +19,8 @@ _FEWEST_STRIDES, _MOST_STRIDES, _MOST_LOOPED_STRIDES = 3, 18, 7  # of 1 in a log
 _PLUNGE = 3.0  # a fall in log-likelihood that ends a scan
 _MOST_DIRECTIONS = 6
 _REACH = 2.0  # along a direction, in whitened units. A parabola of curvature 1 falls by 2 there
+_LEVEL_FALL = 0.5  # a parameter that stays within this of the top is within one standard error
+_TELLING = 0.12  # a whitened unit in a log. Along a shorter one a log is as good as straight
 
 
 class Edges(NamedTuple):
@@ -104,12 +106,53 @@ def _along_ridge(
     return max(tried, key=lambda each: each[1].mean)
 
 
-def _suspects(curvature: np.ndarray, information: np.ndarray) -> np.ndarray:
-    """Orthonormal columns: the flat directions, then those in which no step has a score, as along a curved ridge."""
+class _Ridge(NamedTuple):
+    """What a walk both ways along one direction has shown."""
+
+    curvature: float
+    """That of a parabola with the same falls. It is 0 if the likelihood stayed level all the way."""
+    higher: np.ndarray | None = None
+    chord: np.ndarray | None = None
+    """Where it stayed level: half the way from one end of the walk to the other."""
+
+
+def _walk_ridge(
+    surface: Surface, point: np.ndarray, level: Level, stride: np.ndarray, across: np.ndarray, scores: np.ndarray
+) -> Task[_Ridge]:
+    """Go twice as far each time, until the likelihood has clearly fallen or the parameters have changed greatly.
+
+    ``stride`` is one whitened unit. On a curved ridge that is too short, so a small fall there proves nothing.
+    """
+    in_logs, filters = np.abs(stride * surface.unitless).max(), len(level.values)
+    furthest = LONGEST_UNITLESS / in_logs if in_logs > _TELLING else _REACH
+    reach, moves = min(_REACH, furthest), [stride, -stride]
+    while True:
+        falls = []
+        for side, move in enumerate(moves):
+            trial, there = yield from _along_ridge(surface, point, reach * move, across, scores, max(filters // 2, 6))
+            if there.exceeds(level, TOLERANCE / 2):
+                (there,) = yield from surface.levels([trial], filters)
+                if there.exceeds(level, 0):
+                    return _Ridge(0, trial)
+            moves[side] = (trial - point) / reach
+            falls.append(level.mean - there.mean)
+        if reach >= furthest and max(falls) < _LEVEL_FALL:
+            return _Ridge(0, chord=reach * (moves[0] - moves[1]) / 2)
+        if reach >= furthest or sum(falls) > 3 * _LEVEL_FALL:
+            return _Ridge(max(sum(falls), _LEVEL_FALL) / reach**2)
+        reach = min(2 * reach, furthest)
+
+
+def _suspects(curvature: np.ndarray, information: np.ndarray, in_logs: np.ndarray) -> np.ndarray:
+    """Orthonormal columns: the flat directions, then those in which the scores show less than the falls.
+
+    That is so along a curved ridge. ``in_logs`` is the root's rows for logs and logits, in which long ridges bend.
+    """
     values, vectors = np.linalg.eigh(curvature)
     flat, rest = vectors[:, values < 1.6 * FLAT], vectors[:, values >= 1.6 * FLAT]
     values, vectors = np.linalg.eigh(rest.T @ information @ rest)
-    return np.hstack([flat, (rest @ vectors[:, values < FLAT / 2])[:, :_MOST_DIRECTIONS]])
+    long = np.abs(in_logs @ rest @ vectors).max(0, initial=0) > _TELLING
+    return np.hstack([flat, (rest @ vectors[:, values < np.where(long, 0.7, FLAT / 2)])[:, :_MOST_DIRECTIONS]])
 
 
 def _bounds(surface: Surface, point: np.ndarray, level: Level, quadratic: Quadratic) -> Task[Edges]:
@@ -141,24 +184,18 @@ def survey(surface: Surface, point: np.ndarray, quadratic: Quadratic, scores: np
     held = quadratic.root[bounds.sides != 0]
     inside = linalg.null_space(held) if len(held) else np.eye(len(point))
     root, curvature = quadratic.root @ inside, inside.T @ quadratic.curvature @ inside
-    flat = []
-    for direction in _suspects(curvature, inside.T @ quadratic.information @ inside).T:
-        reach = _REACH / max(_REACH * np.abs(root @ direction * surface.unitless).max() / (2 * LONGEST_UNITLESS), 1)
-        across, falls = root @ linalg.null_space(direction[None]), []
-        for side in (1, -1):
-            move = side * reach * root @ direction
-            trial, there = yield from _along_ridge(surface, point, move, across, scores, max(filters // 3, 4))
-            if there.exceeds(level, TOLERANCE) and (yield from surface.levels([trial], filters))[0].exceeds(level, 0):
-                return Edges(trial, improved=True)
-            falls.append(level.mean - there.mean)
-        measured, modelled = sum(falls) / reach**2, direction @ curvature @ direction
-        if measured < FLAT:
-            flat.append(direction)
-        elif modelled < FLAT:
-            curvature = curvature + (min(measured, 1) - modelled) * np.outer(direction, direction)
+    suspects = _suspects(curvature, inside.T @ quadratic.information @ inside, root[surface.unitless])
+    measured, chords = np.zeros(suspects.shape[1]), []
+    for place, direction in enumerate(suspects.T):
+        across = root @ linalg.null_space(direction[None])
+        measured[place], higher, chord = yield from _walk_ridge(surface, point, level, root @ direction, across, scores)
+        if higher is not None:
+            return Edges(higher, improved=True)
+        chords += [] if chord is None else [chord]
 
-    flat_directions = np.reshape(flat, (len(flat), len(curvature)))
-    rest = linalg.null_space(flat_directions) if flat else np.eye(len(curvature))
+    # A walk lets the other directions adapt, so it gives its own direction's whole variance.
+    rest = linalg.null_space(suspects.T) if suspects.size else np.eye(len(curvature))
     values, vectors = np.linalg.eigh(rest.T @ curvature @ rest)
-    error_root = root @ rest @ vectors / np.maximum(values, FLAT / 2) ** 0.5
-    return bounds._replace(error_root=error_root, flat=root @ flat_directions.T)
+    walked = suspects[:, measured > 0] / np.minimum(measured[measured > 0], 1) ** 0.5
+    error_root = root @ np.hstack([rest @ vectors / values**0.5, walked])
+    return bounds._replace(error_root=error_root, flat=np.reshape(chords, (len(chords), len(point))).T)

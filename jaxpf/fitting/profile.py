@@ -187,7 +187,7 @@ def _end(values: np.ndarray, relevant: np.ndarray, heights: np.ndarray, bound: f
 
 def _summarised(name: str, values: np.ndarray, fits: list[Fit], level: float, bounds: tuple[float, float]) -> Profile:
     heights, errors = np.array([(each.log_likelihood, each.log_likelihood_error) for each in fits]).T
-    usable = np.isfinite(heights + errors)
+    usable = np.isfinite(heights) & np.isfinite(errors)
     if usable.sum() < FEWEST:
         raise ValueError(f"The log-likelihood is finite at only {usable.sum()} of values. Choose others.")
     relevant = usable & (heights >= min(heights.max() - _RELEVANT, np.sort(heights[usable])[-FEWEST]))
@@ -198,6 +198,8 @@ def _summarised(name: str, values: np.ndarray, fits: list[Fit], level: float, bo
             ends[side], doubt = _end(values[inward], relevant[inward], heights[inward], bounds[side])
             doubts.append(doubt)
     bearing = heights > heights.max() - 2 * found["cutoff"]
+    if found["estimate"] in found["curve"][0, [0, -1]] and any(doubts):
+        doubts.append("The profile is highest at the end of the values, so its top may lie beyond them.")
     if bearing.sum() < 3:
         doubts.append("Few values lie near the top: add some between them.")
     if failed := [f"{values[place]:g}" for place in np.flatnonzero(bearing) if not fits[place].converged]:

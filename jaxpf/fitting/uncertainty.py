@@ -80,8 +80,9 @@ def uncertainty(surface: Surface, state: State) -> Uncertainty | None:
     names, values = space.entry_names, space.entry_values(surface.whole(point))
     changes, along = _changes(surface, point, state.error_root), _changes(surface, point, state.flat)
     at_bound = _at_bound(surface, point, state.sides)
-    # An entry takes part if a stride along the flat directions moves it by more than its error otherwise is.
-    takes_part = np.linalg.norm(along, axis=1) > np.linalg.norm(changes, axis=1)
+    # An entry takes part if the walk along the flat directions moved it by two of its errors, or the most of all.
+    moved = np.linalg.norm(along, axis=1) / np.maximum(np.linalg.norm(changes, axis=1), 1e-300)
+    takes_part = (moved > 2) | ((moved > 0) & (moved == moved.max()))
     takes_part[list(at_bound)] = False
     groups = _linked(np.flatnonzero(takes_part), along) if takes_part.any() else []
     combinations, lows = [], space.by_entry(lambda _, each: each.bounds[0])

@@ -113,6 +113,20 @@ def test_a_curved_ridge_is_not_identified_either():
     assert fitted.unidentified == (("gain", "more_gain"),) and np.isfinite(fitted.standard_errors["m1"])
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_weak_direction_is_told_from_a_flat_one(seed):
+    """On a short series the two noises trade off along a bent ridge. A gain and a deviation do so exactly."""
+    model = jaxpf.Model(
+        lambda p: dist.Dirac(0.0),
+        around_transition,
+        lambda p, x, step: dist.Normal(p["gain"] * x, p["r"]),
+        {"a": 0.3, "s": 1.0, "gain": 1.0, "r": 1.0},
+        constraints={"a": (-1, 1), "s": "positive", "gain": "positive", "r": "positive"},
+    )
+    assert not jaxpf.fit(key(seed), model, SERIES[:60], fixed="gain", passes=0).unidentified
+    assert jaxpf.fit(key(seed), model, SERIES[:60], passes=0).unidentified == (("gain", "s"),)
+
+
 @pytest.mark.parametrize("mean", [3000.0, 100_000.0])
 def test_an_offset_changes_nothing(mean):
     fitted = jaxpf.fit(key(0), around(m1=mean), SERIES + mean, free=["a", "s", "m1"])
