@@ -116,8 +116,8 @@ def command(args: Namespace) -> Outcome:
     changed = [name for name in params if (name in fitted.free or name in guessed) and not args.own]
     reuse = {"as options": _as_options({name: params[name] for name in changed}, args.flags)} if changed else {}
     errors = None if fitted.standard_errors is None else named(fitted.standard_errors)
-    fields = ("free", "log_likelihood", "log_likelihood_error", "converged", "message", "method", "num_particles")
-    fields += ("entries", "covariance", "unidentified")
+    fields = ["free", "log_likelihood", "log_likelihood_error", "converged", "message", "method", "num_particles"]
+    fields += ["entries", "covariance", "unidentified"]
     values = {"params": params, "standard_errors": errors, "seed": args.seed, "at_bound": list(fitted.at_bound)}
     text = f"{common.describe_data(table, args)}\n{fitted}\n{aligned(reuse | common.written(args))}"
     return Outcome(text, values | {name: getattr(fitted, name) for name in fields}, fitted.converged)
