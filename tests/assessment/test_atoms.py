@@ -36,6 +36,7 @@ def run(ys, claimed):
     return jaxpf.run(key(0), MODEL.replace(params=MODEL.params | {"claimed": claimed}), ys, control.Fixed(512))
 
 
+@pytest.mark.slow
 def test_an_atom_leaves_the_pits_uniform():
     result = run(YS, 1.0)
     assert stats.kstest(result.pit, "uniform").pvalue > LEVEL

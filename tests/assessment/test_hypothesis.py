@@ -16,6 +16,7 @@ def test_chi_square_tail(freedom):
     np.testing.assert_allclose(chi_square_tail(points, freedom), stats.chi2.sf(points, freedom), rtol=2e-4)
 
 
+@pytest.mark.slow
 def test_the_tests_match_scipy_and_skip_what_is_missing():
     ranks, pits = generator(0).integers(8, size=40), generator(0).beta(1.2, 1, size=40)
     padded_ranks, padded_pits = np.insert(ranks, [3, 40], -1), np.insert(pits, [3, 40], np.nan)

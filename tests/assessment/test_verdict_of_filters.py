@@ -59,6 +59,7 @@ def test_monthly_dummies_under_a_sharp_sensor_are_doubted_even_from_the_weights_
     assert_rare(sum(each.verdict.label != "too few particles" for each in results), 40, 0.012)
 
 
+@pytest.mark.slow
 def test_a_local_level_is_blamed_for_a_season():
     generator = np.random.default_rng(0)
     for each in keys(5):

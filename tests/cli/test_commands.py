@@ -79,6 +79,7 @@ def test_an_estimate_tells_the_method_that_it_chose(cli):
     assert not plain["converged"] and plain["method"] == {}
 
 
+@pytest.mark.slow
 def test_a_setting_of_auto_chooses_auto(cli):
     code, out, err = cli("filter nile.csv --model local_level --maximum 512")
     assert (code, err) == (0, "")
@@ -114,6 +115,7 @@ def test_a_run_that_fails_says_so_and_is_still_written(cli):
     assert json.loads(out, parse_constant=pytest.fail)["nan_at"] == 1 == xr.load_dataset("r.nc")["nan_at"]
 
 
+@pytest.mark.slow
 def test_own_model_from_simulation_to_report(cli):
     Path("mine.py").write_text(OWN)
     Path("rain.csv").write_text("date,rain\n2024-01-01,1\n2024-01-02,0\n2024-01-05,2\n")
@@ -146,6 +148,7 @@ def test_sweep_against_kalman_and_resumed(cli):
     assert cli(f"{line} --json --plot s.svg").json == told
 
 
+@pytest.mark.slow
 def test_fit_climbs_to_the_exact_maximum(cli):
     line = "fit nile.csv --model local_level --particles 256 --observation-variance 90000 --free observation-variance"
     told = cli(f"{line} --bounds observation-variance=100, --json --out trace.csv").json
@@ -189,6 +192,7 @@ def test_help_needs_no_jax(words):
     assert "jaxpf.cli" in ran.stderr and not re.search(r"\| +(jax|numpy|pandas)$", ran.stderr, re.MULTILINE)
 
 
+@pytest.mark.slow
 def test_compiled_programs_go_into_the_users_cache(tmp_path):
     environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
     line = [sys.executable, "-m", "jaxpf", "simulate", "--model", "local_level", "--steps", "3", "--float64"]

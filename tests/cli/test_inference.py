@@ -20,6 +20,7 @@ def gauge(cli):
     return walk(0)
 
 
+@pytest.mark.slow
 def test_a_built_in_model_starts_from_the_data(cli, gauge):
     found = cli("fit gauge.csv --model local_level --json").json
     level, noise, mean, variance = (
@@ -34,6 +35,7 @@ def test_a_built_in_model_starts_from_the_data(cli, gauge):
     assert 0 < found["standard_errors"]["observation_variance"] < noise / 3
 
 
+@pytest.mark.slow
 def test_filter_names_the_defaults_of_another_series(cli, gauge):
     text = cli("filter gauge.csv --model local_level --initial-mean 2.5 --particles 256").out
     assert "initial_variance, level_variance, observation_variance: from the Nile" in text

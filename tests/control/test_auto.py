@@ -46,6 +46,7 @@ def assert_beats_a_fixed_count_of_equal_cost(result, states, ys):
     assert gain.mean() > 2 * gain.std() / np.sqrt(len(gain))
 
 
+@pytest.mark.slow
 def test_it_beats_a_fixed_count_and_counts_redone_work(growth):
     states, ys, result = growth
     assert_beats_a_fixed_count_of_equal_cost(result, states, ys)
@@ -97,6 +98,7 @@ def test_a_noise_level_set_too_low_stops_the_retries():
     assert all(one(result, run).verdict.label == "the model does not fit" for run in range(40))
 
 
+@pytest.mark.slow
 def test_a_right_easy_model_is_calibrated_and_cheap_and_the_dial_works():
     _, ys = simulated(LINEAR)
     exact = jax.vmap(lambda ys: jaxpf.kalman_filter(LINEAR, ys).mean)(ys)
@@ -123,6 +125,7 @@ def test_vmap_equals_separate_runs_on_count_vectors_with_gaps():
             np.testing.assert_allclose(found, alone, rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_parts_of_the_state_without_noise_do_not_stir_the_count():
     model = jaxpf.Model(
         lambda p: (dist.Normal(), dist.Dirac(0.0), dist.Dirac(0)),

@@ -70,6 +70,7 @@ def test_a_users_controller_with_state_and_its_own_block_lengths():
     np.testing.assert_allclose(blocks.p_value, np.arange(6) / 10, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_retries_go_back_are_paid_for_and_end():
     class Stubborn(control.Controller):
         initial: int = 16
@@ -94,6 +95,7 @@ def test_kld_gives_foxs_count():
     assert control.KLD().watch((), evidence)[1].count == pytest.approx(stats.chi2.ppf(0.99, 39) / 0.1, rel=0.05)
 
 
+@pytest.mark.slow
 def test_the_ess_and_variance_targets_are_about_met():
     ys = linear_data(600)
     result = jaxpf.run(key(0), LINEAR, ys, control.EssTarget(target=60, maximum=512), capacities=[512])

@@ -10,6 +10,7 @@ from tests.filtering.methods import LINEAR, YS, many
 from tests.support import assert_unbiased, kalman, key
 
 
+@pytest.mark.slow
 def test_a_planned_schedule_puts_particles_on_the_hard_step():
     ys = np.where(np.arange(30) == 20, 5.0, np.nan_to_num(YS) / 2)
     plan = control.Schedule.from_pilot(jaxpf.run(key(1), LINEAR, ys, control.Fixed(2000)), 100)

@@ -131,6 +131,7 @@ def test_euler_multinomial():
     np.testing.assert_allclose(cdf[:-3], stats.binom.cdf(outcomes[:, :3], 6, chances[:3]), rtol=2e-5)
 
 
+@pytest.mark.slow
 def test_euler_multinomial_at_the_extremes():
     draws = for_particles(dist.EulerMultinomial(10**9, np.array([20.0, 4e-8, 0.0]), 1.0))
     assert_drawn_from(draws[1], stats.poisson(2.0))

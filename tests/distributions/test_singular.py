@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import stats
 
 from jaxpf import distributions as dist
@@ -41,6 +42,7 @@ def test_what_is_no_covariance_gives_invalid_draws():
         assert laws.is_invalid(for_particles(dist.MultivariateNormal(np.zeros(4), covariance))).all()
 
 
+@pytest.mark.slow
 def test_gradients_of_draws_and_densities():
     def law(p, dt):
         direction = jnp.array([p[1], 1.0])

@@ -73,6 +73,7 @@ def test_built_in_models_need_no_implicit_promotion_and_reuse_no_key(name, x64):
         assert jax.eval_shape(lambda key: one_step(model, KeyNoise(key)), key(0)).dtype == jnp.result_type(float)
 
 
+@pytest.mark.slow
 def test_the_kalman_filter():
     model = models.linear_gaussian(np.eye(2), np.ones((2, 2)), np.eye(2), np.zeros((2, 2)))
     with strictly():

@@ -44,6 +44,7 @@ CALLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [name if name == "run" else pytest.param(name, marks=pytest.mark.slow) for name in CALLS]
 )

@@ -70,6 +70,7 @@ def test_labels_that_disagree_with_each_other():
         run(series, times=pd.Series(np.arange(12), SKIPPING))
 
 
+@pytest.mark.slow
 def test_time_on_the_second_axis_of_a_square_array():
     square = xr.DataArray(np.eye(2), {"gauge": ["a", "b"], "day": DAYS[:2]})
     with pytest.warns(jaxpf.FilterWarning, match="Time runs along day"):

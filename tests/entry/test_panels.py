@@ -25,6 +25,7 @@ def exact(a=0.9, noise=NOISE):
     return {name: kalman(ys, a, r=noise[name]) for name, ys in SERIES.items()}
 
 
+@pytest.mark.slow
 def test_each_series_is_filtered_with_its_own_parameters_and_labelled():
     found = jaxpf.run(key(0), model_with(), PANEL, 4096)
     assert list(found) == list(SERIES) and "'a': 5 steps" in repr(found)
@@ -81,6 +82,7 @@ def test_a_smoothed_panel_has_a_table():
     np.testing.assert_array_equal(table["mean"], smoothed["b"].mean)
 
 
+@pytest.mark.slow
 def test_two_towns_that_start_apart_share_one_clock(tmp_path):
     days, warmth = pd.date_range("2024-01-01", periods=34, name="day"), 3 * np.sin(np.arange(34) / 4)
     noise = np.random.default_rng(0).normal(size=(2, 20))

@@ -30,6 +30,7 @@ def test_large_whole_times_are_exact_under_jit():
     assert exact_under_jit(TIMES, TIMES[0] - 1) == pytest.approx(EXACT, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_large_float_times_under_jit_warn_and_give_no_number():
     with pytest.warns(jaxpf.FilterWarning, match="rounded away the gaps"):
         assert np.isnan(exact_under_jit(TIMES.astype(float)))
@@ -44,6 +45,7 @@ def test_large_float32_times_are_refused(times):
         jaxpf.run(key(0), WALK, YS, 16, times=times)
 
 
+@pytest.mark.slow
 def test_a_stream_keeps_large_times_or_refuses_them():
     def last(state, times):
         return jax.lax.scan(lambda s, row: (jaxpf.step(s, row[0], time=row[1])[0], None), state, (YS, times))[0]
@@ -102,6 +104,7 @@ def test_numbers_that_do_not_fit_are_refused():
         jaxpf.simulate(key(0), WALK, 3_000_000_000)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxpf.FilterWarning")
 def test_a_large_mean_is_that_of_its_own_particles():
     ys = 5e5 + np.random.default_rng(0).normal(0, 0.02, 50)
@@ -111,6 +114,7 @@ def test_a_large_mean_is_that_of_its_own_particles():
     assert np.abs(result.mean - own).max() <= np.spacing(np.float32(5e5)) * 0.51
 
 
+@pytest.mark.slow
 def test_noise_that_float32_cannot_hold_is_pointed_out():
     seen_from_afar = models.local_level(1.0, 1.0, 1e9, 1.0)
     with pytest.warns(jaxpf.FilterWarning, match="noise is smaller than float32 can hold"):

@@ -31,6 +31,7 @@ def off_course(headings):
 YS = np.full(8, np.pi)
 
 
+@pytest.mark.slow
 def test_the_mean_the_spread_and_the_picture_go_round_the_circle():
     result = jaxpf.run(key(0), compass("pose.1"), YS, 64, history=True, quantiles=[0.05, 0.95])
     particles, weights = np.asarray(result.history.particles["pose"], float), np.exp(result.history.log_weights)

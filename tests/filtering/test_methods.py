@@ -105,6 +105,7 @@ def _squared(p, x, step):
     return dist.Normal(x**2, 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("observation", "density", "most"),
     [
@@ -121,6 +122,7 @@ def test_laplace_on_nonlinear_observations(observation, density, most):
     assert found.var() < most * plain.var()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quasi", [False, slow(True)])
 def test_marginalising_matches_an_enumeration(quasi):
     exact, mean, variance = enumerated()

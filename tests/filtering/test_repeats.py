@@ -35,6 +35,7 @@ class Repeating(control.Controller):
         return state, control.Order(evidence.count, evidence.attempt + 1 < self.attempts)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, slow({"ess_threshold": 0.0})], ids=str)
 def test_merged_attempts_are_unbiased_and_worth_their_draws(options):
     steps = 2 if options else len(YS)  # without resampling, the weights soon collapse
@@ -56,6 +57,7 @@ def test_attempts_in_which_no_particle_survives_count_as_zero():
     assert_unbiased(merged.log_likelihood, case.exact(deaths).log_likelihood)
 
 
+@pytest.mark.slow
 def test_auto_repeats_hard_steps_within_its_budget():
     ys = jaxpf.simulate(key(0), SHARP, 1000)[1]
     result = jaxpf.run(key(1), SHARP, ys, STARVED, capacities=[256])

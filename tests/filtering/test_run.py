@@ -43,6 +43,7 @@ def test_results_do_not_depend_on_padding(reference):
     assert_same(jaxpf.run(key(1), LINEAR, YS, ADAPTIVE, capacities=[1000]), reference)
 
 
+@pytest.mark.slow
 def test_vmap_over_keys_data_parameters_and_thresholds_equals_separate_runs():
     ys = linear_data(60, runs=3)
     ys[1, 5:9] = np.nan  # so that blocks end at different steps
@@ -157,6 +158,7 @@ def test_nan_from_a_model_is_reported_and_does_not_spread(where):
         assert result.ess.min() > 100 and result.variance.min() > 0.05  # not all copies of particle 0
 
 
+@pytest.mark.slow
 def test_float32_keeps_long_sums_and_the_variance_of_a_large_mean():
     ys = np.random.default_rng(0).normal(size=100_000)
     blind = LINEAR.replace(observation=lambda p, x, step: dist.Normal(0.0, 1.0))
@@ -167,6 +169,7 @@ def test_float32_keeps_long_sums_and_the_variance_of_a_large_mean():
     assert far.variance[20:].mean() == pytest.approx((5**0.5 - 1) / 2, rel=0.02)  # float32 spaces states by 1/16 here
 
 
+@pytest.mark.slow
 def test_float64():
     with jax.enable_x64(True):
         model = models.linear_gaussian()
@@ -188,6 +191,7 @@ assert all(jax.config.values[name] == value for name, value in before.items())
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
+@pytest.mark.slow
 def test_nan_that_arises_only_in_padding_reaches_no_gradient():
     def root(p):  # NaN for about one draw in 44
         return dist.Transformed(dist.Normal(p, 0.5), jnp.sqrt)

@@ -20,6 +20,7 @@ def many(model, ys, particles, runs=1000, **options):
     return jax.jit(jax.vmap(lambda key: jaxpf.run(key, model, ys, particles, **options)))(keys(runs))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("resampling", ["systematic", "stratified", "multinomial", "residual"])
 def test_the_likelihood_is_unbiased_for_every_scheme_and_threshold_as_the_count_changes(resampling):
     schedule = control.Schedule([50, 21, 90, 33], window=3, draws=0)
@@ -35,6 +36,7 @@ def test_the_likelihood_is_unbiased_for_every_scheme_and_threshold_as_the_count_
     assert results[1.0].ess.mean() > results[0.5].ess.mean() > results[0.0].ess.mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "controller",
     [
@@ -63,6 +65,7 @@ def test_nile():
     assert_unbiased(many(models.local_level(), ys, controller, keep=[]).log_likelihood, -632.5456)
 
 
+@pytest.mark.slow
 def test_vectors_with_missing_coordinates_and_a_forecast():
     a, q = np.array([[0.9, 0.2], [0.0, 0.7]]), np.array([[0.5, 0.2], [0.2, 0.4]])
     h, r = np.array([[1.0, 0.0], [0.5, 1.0], [0.0, 1.0]]), np.eye(3) + 0.4
@@ -77,6 +80,7 @@ def test_vectors_with_missing_coordinates_and_a_forecast():
     assert ((result.rank == -1) == np.isnan(ys)).all() and (np.isnan(result.pit) == np.isnan(ys)).all()
 
 
+@pytest.mark.slow
 def test_covariates_irregular_times_and_a_pytree_state():
     model = jaxpf.Model(
         lambda p: {"level": dist.Normal(), "steps": dist.Dirac(0), "clock": dist.Dirac(0)},
@@ -101,6 +105,7 @@ def test_covariates_irregular_times_and_a_pytree_state():
 COUNTS = LINEAR.replace(observation=lambda p, x, step: dist.Poisson(jnp.exp(x * jnp.array([0.5, -0.3]) - 0.5)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "threshold"), [(LINEAR, 1.0), (LINEAR, 0.1), (COUNTS, 1.0)])
 def test_ranks_and_pits_of_a_converged_filter_are_uniform_and_uncorrelated(model, threshold):
     """Also where weights are uneven, and where most counts tie."""
@@ -115,6 +120,7 @@ def test_ranks_and_pits_of_a_converged_filter_are_uniform_and_uncorrelated(model
     assert_mean((result.rank / 7 - result.pit).ravel(), 0)
 
 
+@pytest.mark.slow
 def test_a_starved_filter_has_the_law_of_a_plain_numpy_filter():
     generator, runs, count = np.random.default_rng(1), 3000, 5
     x, total = generator.normal(size=(runs, count)), 0
@@ -129,6 +135,7 @@ def test_a_starved_filter_has_the_law_of_a_plain_numpy_filter():
     assert stats.ks_2samp(result.mean[:, -1], mean).pvalue > LEVEL
 
 
+@pytest.mark.slow
 def test_error_bars_match_the_spread_between_runs():
     schedule = control.Schedule({1: 400, 12: 250}, draws=0)
     result = many(
@@ -141,6 +148,7 @@ def test_error_bars_match_the_spread_between_runs():
     assert 0.8 < shortfall.mean() < 1.05
 
 
+@pytest.mark.slow
 def test_quantiles_and_expectations():
     means, variances, _ = kalman(YS[:6])
     result = many(LINEAR, YS[:6], 8192, runs=40, quantiles=[0.1, 0.5], expectation=lambda x: {"square": x * x})
@@ -150,6 +158,7 @@ def test_quantiles_and_expectations():
     assert_mean(result.predictive_quantiles[:, 1:], ahead.ppf([0.1, 0.5]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("library", ["numpyro.distributions", "distrax"])
 def test_other_libraries_distributions(library):
     other = pytest.importorskip(library)

@@ -16,6 +16,7 @@ DRIVEN = jaxpf.Model(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "controller", [control.Uniformity(initial=32, maximum=256, window=6), control.Auto(accuracy=0.025, maximum=256)]
 )

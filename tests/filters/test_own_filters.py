@@ -17,6 +17,7 @@ ADAPTIVE = control.Uniformity(initial=1024, minimum=512, maximum=2048, window=5)
 EXAMPLES = {"spacings": Spacings(), "regularised": Regularised(), "moved": ResampleMove()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("filter", [slow(each, id=name) for name, each in EXAMPLES.items()] + [Plain()])
 def test_under_an_adaptive_count_and_with_a_gap_it_matches_kalman(filter):
     """The regularised filter keeps the mean and the variance, so it is right where all is Gaussian."""

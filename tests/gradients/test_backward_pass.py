@@ -26,6 +26,7 @@ def value(a, ys, particles, **options):
     return jaxpf.log_likelihood(key(0), models.linear_gaussian(a), ys, particles, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("particles", [4100, pytest.param(8192, marks=pytest.mark.slow)])
 def test_reverse_mode_agrees_with_forward_mode(particles):
     ys = linear_data(100)

@@ -12,6 +12,7 @@ from tests.support import key, keys
 distrax, numpyro = pytest.importorskip("distrax"), pytest.importorskip("numpyro.distributions")
 
 
+@pytest.mark.slow
 def test_a_support_that_moves_with_the_state():
     model = jaxpf.Model(
         lambda p: dist.Dirac(0.0),

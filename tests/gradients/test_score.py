@@ -228,6 +228,7 @@ def test_an_unknown_option_is_named():
         jaxpf.log_likelihood(KEY, AUTOREGRESSION, YS, 16, history=True)
 
 
+@pytest.mark.slow
 def test_a_gradient_of_a_jitted_batch_with_as_many_runs_as_steps():
     """A batch on the wrong axis of a square array would go unnoticed."""
     ys, weights = np.array([0.5, -1.0, 2.0, 0.3]), jnp.arange(16.0).reshape(4, 4)

@@ -67,6 +67,7 @@ def test_a_threshold_is_refused_in_a_mixed_derivative():
         jax.eval_shape(jax.jacfwd(jax.grad(of, 1), 0), 0.5, 1.0)
 
 
+@pytest.mark.slow
 def test_a_filter_inside_a_loop_that_was_differentiated_by_something_else_is_not_naive():
     def looped(factor, a):
         return jax.lax.scan(lambda total, _: (total + factor * value(a, key(0), 16), None), 0.0, length=1)[0]

@@ -11,6 +11,7 @@ from tests.filtering.methods import LINEAR, YS
 from tests.support import assert_unbiased, kalman, key, keys
 
 
+@pytest.mark.slow
 def test_candidate_models_share_a_budget_by_their_evidence():
     candidates, prior = (
         {"right": LINEAR, "wide": models.linear_gaussian(observation_covariance=2.5)},

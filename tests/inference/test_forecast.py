@@ -33,6 +33,7 @@ def test_a_forecast_has_the_kalman_filters_moments_and_a_picture():
     np.testing.assert_array_equal(axes.lines[-1].get_xydata(), np.column_stack([TIMES, YS]))
 
 
+@pytest.mark.slow
 def test_so_has_that_of_a_stream():
     state = jaxpf.init(key(1), WALK, 4096, start_time=0)
     for y, time in zip(YS, TIMES, strict=True):

@@ -14,6 +14,7 @@ from tests.support import SIGMAS, assert_unbiased, kalman, key
 ADAPTED = LAPLACE | {"lookahead": "laplace"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [1e-4, 1e-9])
 def test_a_sharp_sensor_converges_however_sharp(noise):
     model = models.linear_gaussian(1.0, 1.0, 1.0, noise)

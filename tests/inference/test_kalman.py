@@ -136,6 +136,7 @@ PYTREES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * ("dict" not in name)) for name in PYTREES]
 )

@@ -81,6 +81,7 @@ def test_ranks_and_pits_use_the_models_own_predictive_law():
     assert_calibrated(jax.tree.map(lambda leaf: leaf[:300], result))
 
 
+@pytest.mark.slow
 def test_gradient_of_a_guided_auxiliary_filter_is_the_score():
     def value(theta, key):
         options = {"proposal": ideal_proposal, "lookahead": ideal_lookahead, "ess_threshold": 0.9}

@@ -21,6 +21,7 @@ def test_backward_sampling_matches_the_exact_smoother_over_a_changing_count():
     assert_mean([run.variance for run in runs], variance)
 
 
+@pytest.mark.slow
 def test_fixed_lag_sees_that_many_later_observations():
     options = {"lag": 2, "capacities": [2000], "proposal": ideal_proposal}
     runs = [jaxpf.smooth(k, AUTOREGRESSION, YS, SCHEDULE, **options) for k in keys(100)]
@@ -38,6 +39,7 @@ def test_fixed_lag_rides_on_the_filter_of_run_even_with_retries():
     np.testing.assert_allclose(smoothed.mean[-1], result.mean[-1], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_two_observations_at_one_time_share_a_state():
     paths = jaxpf.smooth(key(0), models.local_level(), [1100.0, 900.0, 1000.0], 32, paths=8, times=[1, 1, 2]).paths
     np.testing.assert_array_equal(paths[:, 0], paths[:, 1])

@@ -249,6 +249,7 @@ def rows(count):
     return "t,y\n" + "".join([f"{step},{step % 1000}.25\n" for step in range(count)])
 
 
+@pytest.mark.slow
 def test_a_million_rows(read):
     table = read(rows(10**6))
     assert_array_equal(table.times, np.arange(10**6))

@@ -55,6 +55,7 @@ def driven_by(read):
     )
 
 
+@pytest.mark.slow
 def test_a_table_that_does_not_cover_the_data_is_remarked_on():
     rain = jaxpf.interpolate([5, 20], [0.0, 1.0])
     model = driven_by(jax.jit(lambda x, step: rain(step.time)))

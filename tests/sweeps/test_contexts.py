@@ -11,6 +11,7 @@ import jaxpf
 from tests.sweeps.small import MODEL, sweep
 
 
+@pytest.mark.slow
 def test_the_threads_trace_under_the_callers_contexts_each_time_they_change():
     def settings(result, states):
         values = jax.config.values

@@ -25,6 +25,7 @@ def exhaust_above(width, monkeypatch):
     monkeypatch.setattr(Job, "compute", limited)
 
 
+@pytest.mark.slow
 def test_a_device_that_runs_out_is_given_fewer_runs(monkeypatch):
     monkeypatch.setattr(machine, "cores", lambda: 2)
     expected = sweep(runs=8)

@@ -41,6 +41,7 @@ def script(mode, out):
     return subprocess.run([sys.executable, user_script.__file__, mode, out], timeout=400).returncode
 
 
+@pytest.mark.slow
 def test_xarray_alone_reads_the_store(store, undisturbed):
     xr.testing.assert_identical(xr.load_dataset(store / "results.nc"), undisturbed)
     assert undisturbed.format_version == 1 and "jax" in json.loads(undisturbed.versions)
@@ -86,6 +87,7 @@ def test_runs_can_be_added_and_fewer_asked_for(store, tmp_path, undisturbed, com
     assert xr.load_dataset(copy / "results.nc").sizes["run"] == 28
 
 
+@pytest.mark.slow
 def test_other_batches_change_nothing_but_rounding(undisturbed):
     xr.testing.assert_allclose(sweep(batch_size=7, capacities=[128]), undisturbed, rtol=1e-5)
 

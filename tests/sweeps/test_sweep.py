@@ -10,11 +10,13 @@ from jaxpf import distributions as dist
 from jaxpf._runtime import workers
 from jaxpf._runtime.cores import SharedCores
 from jaxpf.sweeps import plan, programs
+from tests.entry.test_compiling import compilations
 from tests.support import assert_unbiased, kalman, key, linear_data
 
 GROWTH, LINEAR = models.stochastic_growth(), models.linear_gaussian()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("controller", "axis"),
     [
@@ -73,6 +75,7 @@ def test_a_helping_core_keeps_the_precision_and_is_given_back_once():
     assert cores.claim_idle() and not cores.claim_idle()
 
 
+@pytest.mark.slow
 def test_a_reducer_can_ask_for_the_observations():
     keep = {"exact": lambda result, states, observations: jaxpf.kalman_filter(LINEAR, observations).log_likelihood}
     found = jaxpf.sweep(key(0), LINEAR, 16, runs=2, steps=5, keep=["observations", keep])
@@ -93,10 +96,7 @@ def test_given_data_labels_reducers_and_an_axis_of_counts():
 
 
 def test_parameter_axes_compile_once_and_a_failed_run_is_marked():
-    traces = []
-
     def observation(p, x, step):
-        traces.append(1)
         return dist.Normal(x["level"], jnp.sqrt(p["noise"]["variance"]))
 
     model = jaxpf.Model(
@@ -110,10 +110,9 @@ def test_parameter_axes_compile_once_and_a_failed_run_is_marked():
     assert (own.observations[0] != own.observations[1]).all() and own.mean_level.dims[-1] == "step"
     shared = jaxpf.sweep(key(0), model, 16, runs=8, grid={"noise.variance": [1.0, 4.0]}, **options)
     assert (shared.observations[0] == shared.observations[1]).all()
-    traces.clear()
-    with pytest.warns(jaxpf.FilterWarning, match="12 of 36 runs failed"):
+    with compilations() as compiled, pytest.warns(jaxpf.FilterWarning, match="12 of 36 runs failed"):
         found = jaxpf.sweep(key(0), model, 16, runs=12, grid={"noise.variance": [-1.0, 1.0, 9.0]}, **options)
-    assert not traces
+    assert not compiled
     assert (found.nan_at[0] == 1).all() and (found.nan_at[1:] == -1).all()
     np.testing.assert_array_equal(found.mse[1, :8], shared.mse[0])
 
