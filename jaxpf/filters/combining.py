@@ -80,7 +80,7 @@ def _built(kind: type[Filter], values: dict[str, Any]) -> Filter:
     return found
 
 
-def _restored(kinds: tuple[type[Filter], ...], values: dict[str, Any]) -> Filter:
+def _restored(kinds: tuple[type, ...], values: dict[str, Any]) -> Filter:
     return _built(_combined_class(kinds), values)
 
 

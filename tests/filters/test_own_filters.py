@@ -49,7 +49,7 @@ def test_a_sweep_compares_filters():
     ids=lambda each: type(each).__name__,
 )
 def test_controllers_that_retry_or_read_the_ancestry(particles):
-    assert_unbiased(many(LINEAR, YS, particles, runs=150, filter=Plain(), capacities=[512]).log_likelihood, EXACT)
+    assert_unbiased(many(LINEAR, YS, particles, runs=600, filter=Plain(), capacities=[512]).log_likelihood, EXACT)
 
 
 @pytest.mark.slow
