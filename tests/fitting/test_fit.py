@@ -9,7 +9,6 @@ from scipy import optimize
 import jaxpf
 from jaxpf import distributions as dist
 from jaxpf import models
-from tests.fitting.exact import TOLERANCE
 from tests.support import kalman, key, linear_data
 
 NILE = jaxpf.data.nile()
@@ -41,7 +40,7 @@ def exact_errors(top):
 def test_nile_with_the_defaults(factor, top, maximum):
     fitted = jaxpf.fit(key(0), models.local_level(1469.1 * factor, 15099.0 * factor), NILE)
     reached = exact(fitted.params["level_variance"], fitted.params["observation_variance"])
-    assert fitted.converged and maximum - reached < TOLERANCE
+    assert fitted.converged and maximum - reached < 0.1
     assert abs(fitted.log_likelihood - reached) < 4 * fitted.log_likelihood_error
     names = ["level_variance", "observation_variance"]
     relative = [fitted.standard_errors[name] / fitted.params[name] for name in names]
@@ -76,7 +75,7 @@ def test_own_model_of_deviations_with_several_starts_and_another_optimiser(maxim
     assert fitted.params["start"] == 1120 and "2 of 2 starts" in fitted.message
     assert fitted.log_likelihood == max(each.log_likelihood for each in fitted.starts)
     for each in fitted.starts:
-        assert each.converged and maximum - exact(*each.params["sd"] ** 2) < TOLERANCE
+        assert each.converged and maximum - exact(*each.params["sd"] ** 2) < 0.1
 
 
 @pytest.mark.slow
@@ -84,7 +83,7 @@ def test_an_optimiser_that_holds_a_key(maximum):
     noisy = optax.noisy_sgd(3.0, eta=1e-4, key=key(1))
     fitted = jaxpf.fit(key(0), models.local_level(5000.0, 5000.0), NILE, 500, optimizer=noisy)
     assert fitted.method == "gradient"
-    assert maximum - exact(fitted.params["level_variance"], fitted.params["observation_variance"]) < TOLERANCE
+    assert maximum - exact(fitted.params["level_variance"], fitted.params["observation_variance"]) < 0.1
 
 
 def test_a_held_mean_that_the_data_contradict_is_not_convergence():
@@ -119,7 +118,7 @@ def test_a_parameter_that_starts_far_too_small_moves(start):
 
     best = -optimize.minimize(lambda u: -value(*u), [0.7, 3, 1], tol=1e-2).fun
     fitted = jaxpf.fit(key(0), shifted(*start), ys)
-    assert fitted.converged and best - value(**fitted.params) < TOLERANCE
+    assert fitted.converged and best - value(**fitted.params) < 0.15
 
 
 @pytest.mark.slow
@@ -134,7 +133,7 @@ def test_a_panel_with_a_shared_and_an_own_parameter():
     best = -optimize.minimize(lambda u: -value(*u), [0.7, 3, -5], tol=1e-2).fun
     model = shifted(2.0, jaxpf.Panel({"long": 1.0, "short": 1.0}), 1.0)
     fitted = jaxpf.fit(key(0), model, jaxpf.Panel(series), fixed=["r"])
-    assert fitted.converged and best - value(fitted.params["s"], **fitted.params["c"]) < TOLERANCE
+    assert fitted.converged and best - value(fitted.params["s"], **fitted.params["c"]) < 0.15
 
 
 @pytest.mark.slow
