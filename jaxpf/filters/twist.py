@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
@@ -29,6 +30,9 @@ _MOST_ITERATIONS = 50
 _SMALL_GAIN = 1e-3  # in log-density, at which the path is within a twentieth of a deviation of the mode
 _STEP_SIZES = tuple(3.0**-power for power in range(8))  # tried side by side in each iteration
 _DISTANCES = (0.0, 1.0, 3.0, 3.0, 10.0, 10.0, 30.0, 30.0)  # in filter deviations
+# In filter deviations too. With a ratio below 2, one of them lies between a fold and a mode's mirror image.
+_ALONG_AXES = 1.5 ** np.arange(-12, 48)
+_LEAST_SPREAD = 1e-4  # as a share of the mean, for a filter that has collapsed
 _ROUNDING = 1e-3  # of an eigenvalue, as a share of the largest
 
 
@@ -202,7 +206,8 @@ def _untwisted(rows: tuple[int, ...], size: int, noises: int) -> Twist:
 def has_one_mode(model: Model, data: Data, mean: Any, variance: Any) -> bool:
     """Whether the states are linear in Gaussian noise, and the observations' log-densities are concave and curved.
 
-    Then there is just one likeliest path. The curvature is tried at points around a filter's ``mean``.
+    Then there is just one likeliest path. The curvature is tried at points around a filter's ``mean``. A kink has no
+    curvature, and another mode may be far away, so each axis through that mean is also searched for a valley.
     """
     try:
         return bool(_has_one_mode(model, data, mean, variance))
@@ -224,5 +229,19 @@ def _has_one_mode(model: Model, data: Data, mean: Any, variance: Any) -> Any:
         hessian = jax.hessian(lambda offset: -flat.log_density(position, centre + spread * offset))
         return jnp.linalg.eigvalsh(jax.vmap(hessian)(jnp.asarray(_DISTANCES)[:, None] * directions))
 
-    found = lax.map(curvatures, (flat.positions, mean, variance))
-    return ~(found < -_ROUNDING * jnp.maximum(found.max(-1, keepdims=True), 1)).any() & (found > 0).any()
+    def has_a_valley(row: Any) -> jax.Array:
+        position, centre, spread = row[0], ravel_pytree(row[1])[0], jnp.sqrt(ravel_pytree(row[2])[0])
+        axes = jnp.diag(jnp.maximum(spread, _LEAST_SPREAD * jnp.abs(centre)))
+
+        def slope(axis: jax.Array, distance: jax.Array) -> jax.Array:
+            return jax.jvp(lambda x: flat.log_density(position, x), (centre + distance * axis,), (axis,))[1]
+
+        distances = jnp.asarray(np.concatenate([-_ALONG_AXES[::-1], _ALONG_AXES]), centre.dtype)
+        slopes = jax.vmap(jax.vmap(slope, (None, 0)), (0, None))(axes, distances)
+        left, right = slopes[:, :-1], slopes[:, 1:]
+        return ((left < 0) & (right > 0)).any()
+
+    rows = flat.positions, mean, variance
+    found = lax.map(curvatures, rows)
+    is_concave = ~(found < -_ROUNDING * jnp.maximum(found.max(-1, keepdims=True), 1)).any()
+    return is_concave & (found > 0).any() & ~lax.map(has_a_valley, rows).any()

@@ -61,9 +61,10 @@ def sharply(seen):
         (SWITCHING.replace(observation=sharply(lambda x: x["level"])), {}, LAPLACE),
         (SWITCHING.replace(observation=sharply(lambda x: x["level"])), {"guide": False}, {}),
         (scalar(lambda p, x, step: dist.Normal(x, 1.0), sharply(jnp.abs)), {}, {}),
+        (scalar(lambda p, x, step: dist.Normal(x, 1.0), sharply(lambda x: (x - 0.3) ** 2)), {}, {}),
         (SIMULATED.replace(observation=sharply(lambda x: x)), {}, {}),
     ],
-    ids=["other noise", "forbidden", "two modes", "a simulator"],
+    ids=["other noise", "forbidden", "two modes", "two smooth modes", "a simulator"],
 )
 def test_only_what_is_exact_is_chosen(model, options, method):
     assert jaxpf.estimate(key(0), model, np.abs(SHORT), budget=1e6, **options).method == method
