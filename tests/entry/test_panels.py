@@ -69,7 +69,7 @@ def test_mistakes_name_the_series():
     with pytest.raises(TypeError, match="value for each series of a panel"):
         jaxpf.run(key(0), model_with(), SERIES["a"], 16)
     with pytest.raises(TypeError, match="takes one series"):
-        jaxpf.kalman_filter(models.linear_gaussian(), PANEL)
+        jaxpf.compare_models(key(0), dict.fromkeys("ab", models.linear_gaussian()), PANEL, 64)
 
 
 @pytest.mark.slow

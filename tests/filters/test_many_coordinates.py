@@ -30,7 +30,7 @@ A, H, R = np.array([[0.9, 0.3], [0.0, 0.6]]), np.array([[1.0, 0.0], [1.0, 1.0]])
 PAIRS = np.stack([YS, np.where(np.arange(30) % 4 == 0, np.nan, YS[::-1])], axis=1)[:12]
 
 
-@pytest.mark.parametrize("update", map(slow, ["perturbed", "square root"]))
+@pytest.mark.parametrize("update", [slow("perturbed"), slow("square root")])
 def test_a_large_ensemble_is_the_kalman_filter(update):
     """The count changes too. The bias is of the order of 1 / count, and the standard errors are larger."""
     model, counts = models.linear_gaussian(A, 0.5, H, R, np.zeros(2)), control.Schedule({1: 2000, 5: 4000, 9: 3000})
