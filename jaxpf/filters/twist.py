@@ -224,13 +224,13 @@ def _has_one_mode(model: Model, data: Data, mean: Any, variance: Any) -> Any:
 
     def curvatures(row: Any) -> jax.Array:
         """Their eigenvalues at each point, with the state in filter deviations."""
-        position, centre, spread = row[0], ravel_pytree(row[1])[0], jnp.sqrt(ravel_pytree(row[2])[0])
+        position, centre, spread = row
         directions = Stream(jnp.zeros(2, jnp.uint32), position).normal(flat.size, len(_DISTANCES)).T
         hessian = jax.hessian(lambda offset: -flat.log_density(position, centre + spread * offset))
         return jnp.linalg.eigvalsh(jax.vmap(hessian)(jnp.asarray(_DISTANCES)[:, None] * directions))
 
     def has_a_valley(row: Any) -> jax.Array:
-        position, centre, spread = row[0], ravel_pytree(row[1])[0], jnp.sqrt(ravel_pytree(row[2])[0])
+        position, centre, spread = row
         axes = jnp.diag(jnp.maximum(spread, _LEAST_SPREAD * jnp.abs(centre)))
 
         def slope(axis: jax.Array, distance: jax.Array) -> jax.Array:
@@ -241,7 +241,8 @@ def _has_one_mode(model: Model, data: Data, mean: Any, variance: Any) -> Any:
         left, right = slopes[:, :-1], slopes[:, 1:]
         return ((left < 0) & (right > 0)).any()
 
-    rows = flat.positions, mean, variance
+    in_vectors = jax.vmap(lambda state: ravel_pytree(state)[0])
+    rows = flat.positions, in_vectors(mean), jnp.sqrt(in_vectors(variance))
     found = lax.map(curvatures, rows)
     is_concave = ~(found < -_ROUNDING * jnp.maximum(found.max(-1, keepdims=True), 1)).any()
     return is_concave & (found > 0).any() & ~lax.map(has_a_valley, rows).any()
