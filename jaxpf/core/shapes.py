@@ -12,7 +12,7 @@ from jaxpf._kernels.noise import any_noise
 from jaxpf._kernels.random import real_dtype
 from jaxpf.core.data import Data
 from jaxpf.distributions import MultivariateNormal, laws
-from jaxpf.model import Model
+from jaxpf.model import Model, Step
 
 _MOST_GUESSED = 16  # coordinates of an observation, where there are no data to show its shape
 
@@ -39,6 +39,11 @@ def as_state(shapes: Shapes, value: Any) -> Any:
 def as_observed(shapes: Shapes, value: jax.Array) -> jax.Array:
     """An observation in the type that its law draws."""
     return value if jnp.issubdtype(shapes.observation.dtype, jnp.floating) else value.astype(int)
+
+
+def any_step(shapes: Shapes, data: Data) -> Step:
+    """The first step, with a ``previous`` of the right shape even if the data have no observations yet."""
+    return data.at(jnp.int32(0))[1]._replace(previous=jnp.full(shapes.observation.shape, jnp.nan, real_dtype()))
 
 
 @contexts.tracing()

@@ -9,7 +9,6 @@ import threading
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpf import checks, contexts, covariates, notices
@@ -18,7 +17,7 @@ from jaxpf._kernels.random import real_dtype
 from jaxpf._runtime.problems import identified
 from jaxpf._tracing import identity
 from jaxpf.core.data import Data
-from jaxpf.core.shapes import as_state, probe
+from jaxpf.core.shapes import any_step, as_state, probe
 from jaxpf.covariates import Span
 from jaxpf.distributions import laws
 from jaxpf.model import Model
@@ -35,8 +34,9 @@ def _hear(span: Span, times: Any) -> None:
 @contexts.tracing()
 def _one_step(model: Model, row: Data, number: jax.Array, time: jax.Array) -> None:
     """It returns nothing, so the compiler keeps only what leads to the reading of a table."""
-    noise, step = any_noise(), row.at(jnp.int32(0))[1]._replace(number=number, time=time)
-    x = as_state(probe(model, row), laws.draw(model.initial(model.params), noise.fork(0)))
+    noise, shapes = any_noise(), probe(model, row)
+    step = any_step(shapes, row)._replace(number=number, time=time)
+    x = as_state(shapes, laws.draw(model.initial(model.params), noise.fork(0)))
     for place, function in enumerate((model.transition, model.observation), 1):
         laws.draw(function(model.params, x, step), noise.fork(place))
 

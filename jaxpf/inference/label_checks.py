@@ -3,14 +3,13 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpf import checks, contexts, notices
 from jaxpf._kernels.noise import any_noise
 from jaxpf._tracing.jumps import UNMARKED, marker
 from jaxpf.core.data import Data
-from jaxpf.core.shapes import probe
+from jaxpf.core.shapes import any_step, probe
 from jaxpf.distributions import laws
 from jaxpf.inference.values import holds_dates
 from jaxpf.model import Model, Step
@@ -199,7 +198,7 @@ def read_of_step(model: Model, data: Data) -> set[str]:
         functions = model.transition, model.observation
         return [laws.draw(function(params, x, step), noise.fork(place)) for place, function in enumerate(functions)]
 
-    arguments = model.params, shapes.state, jax.eval_shape(lambda data: data.at(jnp.int32(0))[1], data)
+    arguments = model.params, shapes.state, jax.eval_shape(lambda data: any_step(shapes, data), data)
     params, x, step = jax.tree.map(lambda _: UNMARKED, arguments)
     marks = marker(draws, *arguments)(params, x, step._replace(time=frozenset(["time"]), dt=frozenset(["dt"])))
     return {"time", "dt"} & {getattr(entry, "source", entry) for mark in jax.tree.leaves(marks) for entry in mark}

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -40,3 +41,18 @@ def test_in_a_sweeps_pool(monkeypatch):
     controller = control.Schedule({1: 8, 3: 32}, draws=0)
     found = jaxpf.sweep(key(0), WALK, controller, runs=2, steps=5, keep="observations", capacities=[16, 32])
     np.testing.assert_allclose(found.log_likelihood, [exact(ys) for ys in found.observations.values], 1e-5)
+
+
+def test_beside_a_covariate_table_that_ends_early():
+    table = jaxpf.interpolate([0.0, 2.0], [0.0, 1.0])
+    model = WALK.replace(transition=lambda p, x, step: dist.Normal(table(step.time)))
+    with pytest.warns(jaxpf.FilterWarning, match="ends at time 2"):
+        assert jaxpf.simulate(key(0), model, 5)[1].shape == (5, 2)
+
+
+def test_in_a_panel_whose_series_start_apart():
+    ys = np.arange(6.0).reshape(3, 2)
+    firsts = {"a": "2020-01-01", "b": "2020-02-01"}
+    frames = {name: pd.DataFrame(ys, index=pd.date_range(first, periods=3)) for name, first in firsts.items()}
+    found = jaxpf.run(key(0), WALK, jaxpf.Panel(frames), 8)
+    np.testing.assert_allclose([found[name].log_likelihood for name in frames], exact(ys), 1e-5)
