@@ -1,33 +1,55 @@
 site_name: jaxpf
 strict: true
-hooks: [docs/hooks.py]
-exclude_docs: "*.py"
+use_directory_urls: false # so that the built pages can be read straight from a disk
+hooks: [docs/hooks/readme.py, docs/hooks/notebooks.py, docs/hooks/reference.py, docs/hooks/mathml.py]
+exclude_docs: /hooks/
+extra_css: [site.css]
 theme:
-  name: readthedocs
+  name: material
+  font: false # the reader's own fonts: the site asks nothing of the network
+  features: [navigation.tabs, navigation.indexes, navigation.footer, content.code.copy, search.highlight]
 validation:
   omitted_files: warn
   anchors: warn
+markdown_extensions:
+  - admonition
+  - attr_list
+  - pymdownx.arithmatex: { generic: true, inline_syntax: [dollar], block_syntax: [dollar] }
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: { permalink: true }
 plugins:
   - search
   - mkdocstrings:
       handlers:
         python:
           options:
+            extensions: [docs/hooks/doctests.py]
             show_root_heading: true
             show_source: false
             show_if_no_docstring: false
-            heading_level: 3
+            separate_signature: true
+            show_signature_annotations: true
+            line_length: 100
+            docstring_section_style: list
+            heading_level: 2
             members_order: source
             filters: ["!^_"]
             docstring_options:
               warn_unknown_params: false
               warnings: false
+              returns_multiple_items: false
+              returns_named_value: false
 nav:
-  - index.md
-  - Filtering: [models.md, accuracy.md, methods.md, many-coordinates.md, controllers.md, auto.md, sweeps.md, extending.md]
-  - Inference: [fitting.md, gradients.md]
-  - Files: [cli.md, tables.md, results.md, formats.md]
-  - Measurements: [speed.md, accelerators.md, paper.md]
-  - Coming from: [from-particles.md, from-pomp.md]
-  - Inside: [architecture.md, kernels.md]
-  - reference.md
+  - Home: index.md
+  - Guides:
+      - Filtering: [models.md, accuracy.md, controllers.md, auto.md, many-coordinates.md]
+      - Parameters: [fitting.md, gradients.md]
+      - Experiments: [sweeps.md, accelerators.md]
+      - Data and results: [tables.md, results.md]
+      - Coming from: [from-particles.md, from-pomp.md]
+  - Methods: methods.md
+  - Extending: [extending.md, architecture.md, kernels.md, contributing.md]
+  - Reference: [cli.md, formats.md]
+  - Notebooks: [notebooks/index.md]
+  - Benchmarks: [speed.md, paper.md]
