@@ -39,7 +39,7 @@ def jaxpf_fit(seed: int, **options: Any) -> list[dict[str, Any]]:
     import jax
 
     from jaxpf import fit
-    from jaxpf.fitting.if2 import PASSES
+    from jaxpf.fitting.cooling import PASSES
     from jaxpf.fitting.search import Search
 
     note, stamps = Search._note, list[float]()

@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxpf import contexts
 from jaxpf.control import Controller
-from jaxpf.fitting import if2
 from jaxpf.fitting.conventions import contradicts_initial_mean
+from jaxpf.fitting.cooling import COOLING, PASSES
 from jaxpf.fitting.coordinates import listed, named
 from jaxpf.fitting.fitted import Fit
 from jaxpf.fitting.job import ITERATIONS, Job, Settings
@@ -44,8 +44,8 @@ def fit(
     starts: "int | Sequence[Any] | pd.DataFrame" = 1,
     box: Mapping[str, tuple[Any, Any]] | None = None,
     walk: float | Mapping[str, float] | None = None,
-    cooling: float = if2.COOLING,
-    passes: int = if2.PASSES,
+    cooling: float = COOLING,
+    passes: int = PASSES,
     optimizer: Any = None,
     iterations: int = ITERATIONS,
     executor: Any = None,

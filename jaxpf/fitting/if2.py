@@ -17,7 +17,7 @@ from jax import lax
 from jaxpf import contexts
 from jaxpf._kernels.noise import Noise, any_noise, map_with_noise
 from jaxpf._kernels.particles import take
-from jaxpf._kernels.random import key_words, real_dtype
+from jaxpf._kernels.random import key_words
 from jaxpf._kernels.resampling import draw_ancestors
 from jaxpf._tracing.jumps import UNMARKED, marker
 from jaxpf.core.context import streams_at
@@ -30,28 +30,11 @@ from jaxpf.distributions import Normal, laws
 from jaxpf.distributions.base import Distribution
 from jaxpf.fitting.coordinates import named
 from jaxpf.fitting.problem import Problem
-from jaxpf.fitting.requests import Request, Task
-from jaxpf.fitting.scales import measure_scales
-from jaxpf.fitting.surface import Surface
 from jaxpf.model import Model, Step
 from jaxpf.panel import is_panel
 from jaxpf.records import static
 
-PASSES, COOLING = 60, 0.25
-COUNT = 2048
-_WALK = 0.5  # at first: in conditional standard errors for each step, and at most in a log over a whole pass
-_LOOK_EVERY = 10  # passes
 _ROUNDS = 1  # the first number of the keys
-
-
-class Walk(NamedTuple):
-    """The user's settings."""
-
-    deviations: np.ndarray
-    """For each coordinate, as pomp's ``rw.sd``. NaN where it is to be measured."""
-    cooling: float
-    """The share of them that is left after 50 passes."""
-    passes: int
 
 
 class _Walked(Distribution):
@@ -111,7 +94,7 @@ def _filter_swarm(spec: FilterSpec, data: Data, key: jax.Array, swarm: jax.Array
     return take(cloud.particles["point"], survivors), records["log_predictive"]
 
 
-def _one_pass(problem: Problem, row: Any) -> tuple[jax.Array, jax.Array]:
+def one_pass(problem: Problem, row: Any) -> tuple[jax.Array, jax.Array]:
     """The swarm after one pass through the data, and that pass's log-likelihood."""
     numbers, space, swarm, at_first, per_step = row
     problem = problem.replace(space=space)
@@ -151,55 +134,3 @@ def find_reach(problem: Problem) -> Reach:
 
     seen = np.array([seen_by(name) for name in series.names or [None]]) & problem.space.in_use
     return Reach(seen & ~later, seen & later)
-
-
-def _deviations(surface: Surface, reach: Reach, walk: Walk, point: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    """Of the walk before each series' first state and at each of its steps, with axes (2, series, coordinate).
-
-    Where a coordinate has little effect its scale is large. It still walks no further in a pass than half its size.
-    """
-    lengths, used = surface.problem.series.lengths, surface.used
-    steps = np.maximum((reach.steps * lengths[:, None]).sum(0), 1)[used]
-    once = reach.initial_only.any(0)[used]
-    per_pass = _WALK * np.minimum(
-        scales * np.where(once, surface.steps, steps) ** 0.5, np.maximum(surface.sizes(point), 1)
-    )
-    deviations = np.where(np.isnan(walk.deviations), surface.whole(per_pass / steps**0.5), walk.deviations * used)
-    return np.stack([deviations * (reach.initial_only | reach.steps), deviations * reach.steps])
-
-
-def iterate(
-    surface: Surface,
-    reach: Reach,
-    walk: Walk,
-    count: int,
-    point: np.ndarray,
-    passes: range,
-    note: Callable[[np.ndarray, float], None],
-    look: Callable[[np.ndarray], Task[Any]],
-) -> Task[np.ndarray]:
-    """The swarm's mean over the last quarter of these ``passes``, which scatters less than that of any one.
-
-    Each pass goes to ``note``, with the mean before it. Now and then the mean goes to ``look``, which may keep it.
-    """
-    capacity = surface.problem.with_count(count).capacity
-    swarm = np.repeat(surface.whole(point)[:, None], capacity, axis=1).astype(real_dtype())
-    means, scales, caution = [point], None, 1.0
-    for done, number in enumerate(passes):
-        if done and done % _LOOK_EVERY == 0:
-            yield from look(means[-1])
-        if done in (0, _LOOK_EVERY):  # the scales at a poor start do not hold for long
-            measure = np.isnan(walk.deviations[surface.used]).any()
-            scales = (yield from measure_scales(surface, means[-1], scales)) if measure else np.ones(len(point))
-            deviations = _deviations(surface, reach, walk, means[-1], scales)
-        cooled = (deviations * caution * walk.cooling ** (number / 50)).astype(real_dtype())
-        row = np.array([surface.number, number], np.int32), surface.space, swarm, *cooled
-        failed = swarm * np.nan, real_dtype().type(-np.inf)
-        swarms, values = yield Request(_one_pass, count, jax.tree.map(lambda leaf: np.asarray(leaf)[None], row), failed)
-        note(means[-1], float(values[0]))
-        if np.isfinite(swarms[0, :, :count]).all():
-            swarm = swarms[0]
-        else:  # the model raised an error for some particle
-            caution /= 2
-        means.append(np.clip(swarm[surface.used, :count].mean(-1, float), *surface.extent))
-    return np.mean(means[-max(len(passes) // 4, 1) :], axis=0)

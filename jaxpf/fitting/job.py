@@ -14,6 +14,7 @@ from jaxpf._kernels.random import key_words, real_dtype
 from jaxpf._runtime.problems import code_digest, warn_of_unseen_code
 from jaxpf._tracing import digests
 from jaxpf.fitting import ascent, checkpoints, if2
+from jaxpf.fitting.cooling import COOLING, COUNT, PASSES, Walk
 from jaxpf.fitting.coordinates import Space, entries, named
 from jaxpf.fitting.problem import Problem
 from jaxpf.fitting.ranges import Ranges
@@ -40,8 +41,8 @@ class Settings:
     optimizer: Any = None
     iterations: int = ITERATIONS
     walk: Any = None
-    cooling: float = if2.COOLING
-    passes: int = if2.PASSES
+    cooling: float = COOLING
+    passes: int = PASSES
     executor: Any = None
     out: Any = None
     progress: bool | None = None
@@ -57,7 +58,7 @@ class Settings:
             raise ValueError("walk is for iterated filtering, which a climb by gradients does not use. Leave one out.")
         object.__setattr__(self, "iterations", checks.whole("iterations", self.iterations))
         object.__setattr__(self, "passes", checks.whole("passes", self.passes, least=0))
-        if self.passes > self.iterations and self.passes != if2.PASSES:
+        if self.passes > self.iterations and self.passes != PASSES:
             raise ValueError(f"passes is {self.passes:,}, but iterations allows {self.iterations:,}. Change one.")
         checks.within("cooling (the share of the walk that is left after 50 passes)", self.cooling, 1e-6, 1)
         if self.executor is not None and not hasattr(self.executor, "submit"):
@@ -111,11 +112,11 @@ class Job:
         self._count = None if adaptive else COUNTS[0] if settings.particles is None else own
         differentiated = problem if self._count is None else problem.with_count(self._count, exactly=True)
         method = _method(settings, differentiated)
-        swarm = max(own, if2.COUNT) if adaptive or settings.particles is None else own
+        swarm = max(own, COUNT) if adaptive or settings.particles is None else own
         if method == "iterated":
             needed = _SWARM_COPIES * swarm * len(problem.space.owners) * real_dtype().itemsize
             checks.fits_in_memory(f"IF2 with {swarm:,} particles", needed, "Lower particles, or fit fewer parameters.")
-        walk = if2.Walk(_walk_deviations(settings.walk, problem), settings.cooling, settings.passes)
+        walk = Walk(_walk_deviations(settings.walk, problem), settings.cooling, settings.passes)
         reach = if2.find_reach(problem) if method == "iterated" else None
         optimizer = settings.optimizer or (ascent.default_optimizer() if reach is None else None)
         self.plan = Plan(method, settings.iterations, walk, reach, swarm, optimizer, differentiated)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpf.fitting import ascent, if2
+from jaxpf.fitting import ascent, cooling, if2
 from jaxpf.fitting.edges import leave_plateaus, survey
 from jaxpf.fitting.problem import Problem
 from jaxpf.fitting.requests import Task
@@ -26,7 +26,7 @@ class Plan(NamedTuple):
 
     method: str
     iterations: int
-    walk: if2.Walk
+    walk: cooling.Walk
     reach: if2.Reach | None
     swarm_count: int
     optimizer: Any
@@ -113,7 +113,7 @@ class Search:
         if plan.reach is not None:
             passes = range(done, min(plan.walk.passes, plan.iterations))
             settings = plan.reach, plan.walk, plan.swarm_count
-            return (yield from if2.iterate(surface, *settings, point, passes, self._note, self._look))
+            return (yield from cooling.iterate(surface, *settings, point, passes, self._note, self._look))
         few = len(point) <= MOST_COORDINATES
         scales = (yield from measure_scales(surface, point)) if few else np.full(len(point), np.inf)
         optimizing, steps = (plan.differentiated, plan.optimizer), range(done, plan.iterations)
