@@ -10,16 +10,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from jaxpf import contexts
 from jaxpf._kernels.noise import any_noise
-from jaxpf._kernels.random import Stream
 from jaxpf._tracing.linearity import Degree, degrees
 from jaxpf.core.data import Data
-from jaxpf.core.shapes import Shapes, as_observed, as_state, probe
+from jaxpf.core.shapes import Shapes, as_observed, as_state
 from jaxpf.distributions import laws
 from jaxpf.distributions.base import plain_draw
 from jaxpf.distributions.gaussian import draw_given, gaussian_sizes, has_other_noise
@@ -29,11 +26,7 @@ from jaxpf.model import Model
 _MOST_ITERATIONS = 50
 _SMALL_GAIN = 1e-3  # in log-density, at which the path is within a twentieth of a deviation of the mode
 _STEP_SIZES = tuple(3.0**-power for power in range(8))  # tried side by side in each iteration
-_DISTANCES = (0.0, 1.0, 3.0, 3.0, 10.0, 10.0, 30.0, 30.0)  # in filter deviations
-# In filter deviations too. With a ratio below 2, one of them lies between a fold and a mode's mirror image.
-_ALONG_AXES = 1.5 ** np.arange(-12, 48)
-_LEAST_SPREAD = 1e-4  # as a share of the mean, for a filter that has collapsed
-_ROUNDING = 1e-3  # of an eigenvalue, as a share of the largest
+ROUNDING = 1e-3  # of an eigenvalue, as a share of the largest
 
 
 class Twist(NamedTuple):
@@ -97,7 +90,7 @@ def _expansion(log_density: Callable[[jax.Array], jax.Array], x: jax.Array) -> t
     scales = jnp.sqrt(jnp.where(jnp.diagonal(curvature) != 0, jnp.abs(jnp.diagonal(curvature)), 1))
     values, vectors = jnp.linalg.eigh(curvature / scales / scales[:, None])  # scaled, so that units do not matter
     vectors = vectors * scales[:, None]
-    return (vectors * jnp.maximum(values, 0)) @ vectors.T, slope, values.min() > -_ROUNDING
+    return (vectors * jnp.maximum(values, 0)) @ vectors.T, slope, values.min() > -ROUNDING
 
 
 class _Path(NamedTuple):
@@ -107,7 +100,7 @@ class _Path(NamedTuple):
     """States and their noises."""
 
 
-class _InVectors:
+class InVectors:
     """A model and its series, as functions of flat states and of noises."""
 
     def __init__(self, model: Model, shapes: Shapes, data: Data) -> None:
@@ -145,7 +138,7 @@ class _InVectors:
 
 def twists_of(model: Model, shapes: Shapes, data: Data) -> Twists:
     """The twists around the likeliest path. Any others would leave the likelihood unbiased too."""
-    flat = _InVectors(model, shapes, data)
+    flat = InVectors(model, shapes, data)
     positions, begin, advance, log_density = flat.positions, flat.begin, flat.advance, flat.log_density
     is_linear = flat.is_linear()
 
@@ -201,48 +194,3 @@ def _untwisted(rows: tuple[int, ...], size: int, noises: int) -> Twist:
     curvature, gain = jnp.zeros((*rows, size, size)), jnp.zeros((*rows, noises, size))
     identity = jnp.zeros((*rows, 1, 1)) + jnp.eye(noises)
     return Twist(state, noise, curvature, state, noise, gain, identity, identity)
-
-
-def has_one_mode(model: Model, data: Data, mean: Any, variance: Any) -> bool:
-    """Whether the states are linear in Gaussian noise, and the observations' log-densities are concave and curved.
-
-    Then there is just one likeliest path. The curvature is tried at points around a filter's ``mean``. A kink has no
-    curvature, and another mode may be far away, so each axis through that mean is also searched for a valley.
-    """
-    try:
-        return bool(_has_one_mode(model, data, mean, variance))
-    except (ValueError, TypeError, NotImplementedError):  # the model is not of the kind that can be twisted
-        return False
-
-
-@jax.jit
-@contexts.tracing()
-def _has_one_mode(model: Model, data: Data, mean: Any, variance: Any) -> Any:
-    flat = _InVectors(model, probe(model, data), data)
-    if not flat.noises or not flat.is_linear():
-        return False
-
-    def curvatures(row: Any) -> jax.Array:
-        """Their eigenvalues at each point, with the state in filter deviations."""
-        position, centre, spread = row
-        directions = Stream(jnp.zeros(2, jnp.uint32), position).normal(flat.size, len(_DISTANCES)).T
-        hessian = jax.hessian(lambda offset: -flat.log_density(position, centre + spread * offset))
-        return jnp.linalg.eigvalsh(jax.vmap(hessian)(jnp.asarray(_DISTANCES)[:, None] * directions))
-
-    def has_a_valley(row: Any) -> jax.Array:
-        position, centre, spread = row
-        axes = jnp.diag(jnp.maximum(spread, _LEAST_SPREAD * jnp.abs(centre)))
-
-        def slope(axis: jax.Array, distance: jax.Array) -> jax.Array:
-            return jax.jvp(lambda x: flat.log_density(position, x), (centre + distance * axis,), (axis,))[1]
-
-        distances = jnp.asarray(np.concatenate([-_ALONG_AXES[::-1], _ALONG_AXES]), centre.dtype)
-        slopes = jax.vmap(jax.vmap(slope, (None, 0)), (0, None))(axes, distances)
-        left, right = slopes[:, :-1], slopes[:, 1:]
-        return ((left < 0) & (right > 0)).any()
-
-    in_vectors = jax.vmap(lambda state: ravel_pytree(state)[0])
-    rows = flat.positions, in_vectors(mean), jnp.sqrt(in_vectors(variance))
-    found = lax.map(curvatures, rows)
-    is_concave = ~(found < -_ROUNDING * jnp.maximum(found.max(-1, keepdims=True), 1)).any()
-    return is_concave & (found > 0).any() & ~lax.map(has_a_valley, rows).any()

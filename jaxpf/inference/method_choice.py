@@ -14,7 +14,7 @@ from jaxpf.core.spec import FilterSpec
 from jaxpf.core.state import advance, start
 from jaxpf.filters import laplace
 from jaxpf.filters.combining import as_options, from_options, guide_options
-from jaxpf.filters.twist import has_one_mode
+from jaxpf.filters.one_mode import has_one_mode
 from jaxpf.model import leaf_names
 from jaxpf.results.result import Result
 
