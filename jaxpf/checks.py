@@ -12,11 +12,15 @@ from jaxpf.machine import memory_limit
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is abstract, as under ``jit``, ``vmap`` or ``grad``."""
+    if type(tree) in (int, float):
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def whole(name: str, value: Any, least: int = 1) -> int:
     """``value`` as a Python int that is at least ``least``."""
+    if type(value) is int and value >= least:
+        return value
     if is_traced(value):
         raise TypeError(
             f"{name} sets the size of arrays, so it cannot be traced. Pass a Python int, or make it static."
@@ -56,7 +60,7 @@ def within(name: str, value: Any, low: float, high: float) -> None:
     """Require ``low <= value <= high``."""
     if is_traced(value):
         return
-    if np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iuf":
+    if type(value) is not float and (np.ndim(value) != 0 or np.asarray(value).dtype.kind not in "iuf"):
         raise TypeError(f"{name} must be a number, not {value!r}.")
     if not low <= value <= high:
         limits = f"at least {low:g}" if high == np.inf else f"between {low:g} and {high:g}"
@@ -65,7 +69,7 @@ def within(name: str, value: Any, low: float, high: float) -> None:
 
 def ordered(low_name: str, low: Any, high_name: str, high: Any) -> None:
     """Require ``low <= high``."""
-    if not is_traced((low, high)) and low > high:
+    if not (is_traced(low) or is_traced(high)) and low > high:
         raise ValueError(f"{low_name} ({low}) is above {high_name} ({high}). Lower {low_name} or raise {high_name}.")
 
 

@@ -116,7 +116,8 @@ class Plan:
             if chosen is not spec and self._ladder_pays(ladder, parts[-1]["num_particles"], steps - stop):
                 self._compile_steps(spec, *arguments)
             done = stop
-        return Progress(state, jax.tree.map(lambda *rows: np.concatenate(rows, axis), *parts))
+        records = parts[0] if len(parts) == 1 else jax.tree.map(lambda *rows: np.concatenate(rows, axis), *parts)
+        return Progress(state, records)
 
     def _chunk_length(self, capacity: int) -> int:
         guess = _FIRST_CHUNK / (capacity * (self._width or 1))
@@ -149,7 +150,8 @@ def _window_rows(spec: FilterSpec, shapes: Shapes, row: Data) -> int:
 
 def _window(data: Data, first: int, rows: int) -> Data:
     """The rows from ``first`` on, each at its place modulo ``rows``."""
-    places = (np.arange(rows) - first) % rows + first
+    places = np.arange(first - first % rows, first - first % rows + rows)
+    places[: first % rows] += rows
     return jax.tree.map(lambda leaf: leaf.take(places, axis=0, mode="clip"), data)
 
 

@@ -14,7 +14,7 @@ import jaxpf
 from jaxpf import contexts, notices
 from jaxpf._kernels.noise import KeyNoise, Noise
 from jaxpf._kernels.random import key_words, real_dtype
-from jaxpf._tracing import digests, identity
+from jaxpf._tracing import digests, identity, recent
 from jaxpf.control import Fixed
 from jaxpf.core.data import Data
 from jaxpf.core.ladder import round_up
@@ -162,6 +162,13 @@ def identified(problem: Problem, data: Data) -> Problem:
 
     Of ``data``, only the shapes and types of one row matter.
     """
+    rows = Data(data.observations, inputs=data.inputs)
+    leaves, form = jax.tree.flatten(rows)
+    types = tuple((np.shape(leaf)[1:], getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+    return recent.pinned_again(problem, (form, types), functools.partial(_pinned, problem, data))
+
+
+def _pinned(problem: Problem, data: Data) -> Problem:
     if identity.is_fixed(problem):
         return problem
     row = _one_row(data)
@@ -198,7 +205,9 @@ def _at_any_count(problem: Any) -> Any:
 
 def closes_over_tracers(problem: FilterSpec | Model) -> bool:
     """Whether the functions of an identified problem close over values that a caller is tracing."""
-    return identity.identity_of(problem).closes_over_tracers
+    initial = (problem if isinstance(problem, Model) else problem.model).initial  # all of them have one identity
+    found = initial.identity if isinstance(initial, identity.Pinned) else identity.identity_of(problem)
+    return found.closes_over_tracers
 
 
 def require_same_code(problem: FilterSpec | Model, data: Data) -> None:

@@ -156,7 +156,7 @@ class _Key(NamedTuple):
     tracers: tuple[int, ...] = ()
 
 
-class _Shared(NamedTuple):
+class Shared(NamedTuple):
     """The code that runs for all that trace as it did."""
 
     identity: Identity
@@ -164,10 +164,30 @@ class _Shared(NamedTuple):
     arrays: list[tuple[np.ndarray, bytes]]
     """A trace that JAX has kept refers to these, and holds no copy."""
 
+    def has_its_arrays(self, found: snapshot.Snapshot) -> bool:
+        """Whether none has been written to. ``found`` saves hashing those that it has."""
+        now = {id(array): digest for array, digest in found.arrays}
+        return all((now.get(id(array)) or snapshot.array_digest(array)) == digest for array, digest in self.arrays)
+
 
 _keys: OrderedDict[Hashable, _Key] = OrderedDict()
-_shared: OrderedDict[_Key, _Shared] = OrderedDict()
+_shared: OrderedDict[_Key, Shared] = OrderedDict()
 _last_seen, _lock = snapshot.Notes(), threading.RLock()
+_edits = 0
+
+
+def edits_seen() -> int:
+    """How often some code or array has been found changed."""
+    return _edits
+
+
+def shared_from(tree: Any) -> Shared | None:
+    """The kept code of a pinned tree, if it is that tree's own and not an earlier one's."""
+    functions = [function for *_, function in functions_of(tree)]
+    if not functions or any(each._run is not each.__wrapped__ for each in functions):
+        return None
+    with _lock:
+        return next((shared for shared in reversed(_shared.values()) if shared.identity == functions[0].identity), None)
 
 
 def _keep(table: OrderedDict[Any, T], key: Hashable, value: T) -> T:
@@ -180,14 +200,17 @@ def _keep(table: OrderedDict[Any, T], key: Hashable, value: T) -> T:
 
 def _show_edits_to_jax(found: snapshot.Snapshot, called_directly: list[Any]) -> None:
     """JAX has two caches of its own that would hide an edit from a new trace."""
+    global _edits
     for array, digest in found.arrays:
-        if _last_seen.get(array) != digest:
+        if (before := _last_seen.get(array)) != digest:
+            _edits += before is not None
             _last_seen.put(array, digest)
             _refresh_narrowed_copy(array)
     # It keeps the trace of a function that is the body of a loop or a branch, or is under the user's own jit.
     for part, summary in found.parts:
         if hasattr(part, "__wrapped__") or not any(part is each for each in called_directly):
             if _last_seen.get(part) not in (None, summary):
+                _edits += 1
                 contexts.forget_traces()
             _last_seen.put(part, summary)
 
@@ -225,9 +248,8 @@ def _key_of(tree: Any, found: snapshot.Snapshot, trial: Callable[[Any], Trace], 
     return _keep(_keys, known, key) if found.complete and not key.tracers else key
 
 
-def _is_unedited(shared: _Shared, key: _Key, found: snapshot.Snapshot, tree: Any, *trial: Any) -> bool:
-    now = {id(array): digest for array, digest in found.arrays}
-    if any((now.get(id(array)) or snapshot.array_digest(array)) != digest for array, digest in shared.arrays):
+def _is_unedited(shared: Shared, key: _Key, found: snapshot.Snapshot, tree: Any, *trial: Any) -> bool:
+    if not shared.has_its_arrays(found):
         return False
     theirs = _with_functions(tree, shared.functions)
     return theirs is tree or _key_of(theirs, snapshot.take(jax.tree.structure(theirs)), *trial) == key
@@ -262,11 +284,11 @@ def pinned(tree: T, trial: Callable[[T], Trace], setting: Hashable = ()) -> T:
     with _lock:
         key = _key_of(tree, found, trial, setting)
         if key.tracers:  # which must not outlive their trace
-            shared = _Shared(Identity(str(hash(key)), key.digest, True), given, [])
+            shared = Shared(Identity(str(hash(key)), key.digest, True), given, [])
         else:
             shared = _shared.get(key)  # type: ignore[assignment]
             if shared is None or not _is_unedited(shared, key, found, tree, trial, setting):
-                shared = _Shared(Identity(uuid.uuid4().hex, key.digest, False), given, found.arrays)
+                shared = Shared(Identity(uuid.uuid4().hex, key.digest, False), given, found.arrays)
             _keep(_shared, key, shared)
     pairs = enumerate(zip(given, shared.functions, strict=True))
     return _with_functions(tree, [Pinned(shared.identity, place, *pair) for place, pair in pairs])
