@@ -1,7 +1,7 @@
 """The passes of iterated filtering: how far the parameters walk, and how the walk cools."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -26,6 +26,8 @@ class Walk(NamedTuple):
     cooling: float
     """The share of them that is left after 50 passes."""
     passes: int
+    may_stop: bool
+    """Whether to leave out the other passes if the first few end below the start."""
 
 
 def _deviations(surface: Surface, reach: Reach, walk: Walk, point: np.ndarray, scales: np.ndarray) -> np.ndarray:
@@ -51,18 +53,22 @@ def iterate(
     point: np.ndarray,
     passes: range,
     note: Callable[[np.ndarray, float], None],
-    look: Callable[[np.ndarray], Task[Any]],
+    look: Callable[[np.ndarray], Task[bool]],
 ) -> Task[np.ndarray]:
     """The swarm's mean over the last quarter of these ``passes``, which scatters less than that of any one.
 
-    Each pass goes to ``note``, with the mean before it. Now and then the mean goes to ``look``, which may keep it.
+    Each pass goes to ``note``, with the mean before it. Now and then the mean goes to ``look``, which may keep it,
+    and tells whether it is clearly below the start. The start is then nearer to a maximum than so wide a walk can stay,
+    and more passes would only let the parameters that the data hardly determine drift off.
     """
     capacity = surface.problem.with_count(count).capacity
     swarm = np.repeat(surface.whole(point)[:, None], capacity, axis=1).astype(real_dtype())
     means, scales, caution = [point], None, 1.0
     for done, number in enumerate(passes):
         if done and done % _LOOK_EVERY == 0:
-            yield from look(means[-1])
+            is_below_start = yield from look(means[-1])
+            if is_below_start and walk.may_stop:
+                return means[-1]
         if done in (0, _LOOK_EVERY):  # the scales at a poor start do not hold for long
             measure = np.isnan(walk.deviations[surface.used]).any()
             scales = (yield from measure_scales(surface, means[-1], scales)) if measure else np.ones(len(point))

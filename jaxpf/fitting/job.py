@@ -42,7 +42,7 @@ class Settings:
     iterations: int = ITERATIONS
     walk: Any = None
     cooling: float = COOLING
-    passes: int = PASSES
+    passes: int | None = None
     executor: Any = None
     out: Any = None
     progress: bool | None = None
@@ -57,8 +57,7 @@ class Settings:
         if self.walk is not None and (self.optimizer is not None or self.method == "gradient"):
             raise ValueError("walk is for iterated filtering, which a climb by gradients does not use. Leave one out.")
         object.__setattr__(self, "iterations", checks.whole("iterations", self.iterations))
-        object.__setattr__(self, "passes", checks.whole("passes", self.passes, least=0))
-        if self.passes > self.iterations and self.passes != PASSES:
+        if self.passes is not None and checks.whole("passes", self.passes, least=0) > self.iterations:
             raise ValueError(f"passes is {self.passes:,}, but iterations allows {self.iterations:,}. Change one.")
         checks.within("cooling (the share of the walk that is left after 50 passes)", self.cooling, 1e-6, 1)
         if self.executor is not None and not hasattr(self.executor, "submit"):
@@ -116,7 +115,9 @@ class Job:
         if method == "iterated":
             needed = _SWARM_COPIES * swarm * len(problem.space.owners) * real_dtype().itemsize
             checks.fits_in_memory(f"IF2 with {swarm:,} particles", needed, "Lower particles, or fit fewer parameters.")
-        walk = Walk(_walk_deviations(settings.walk, problem), settings.cooling, settings.passes)
+        passes = PASSES if settings.passes is None else int(settings.passes)
+        may_stop = settings.passes is None and settings.walk is None
+        walk = Walk(_walk_deviations(settings.walk, problem), settings.cooling, passes, may_stop)
         reach = if2.find_reach(problem) if method == "iterated" else None
         optimizer = settings.optimizer or (ascent.default_optimizer() if reach is None else None)
         self.plan = Plan(method, settings.iterations, walk, reach, swarm, optimizer, differentiated)

@@ -18,6 +18,7 @@ MOST_COORDINATES = 2000
 MOST_ERROR = 0.5
 """Of the final log-likelihood. One filter then varies by 1.5, and the bias that this brings can hide a gain of 1."""
 _MOST_CLIMBS = 6
+_CLEARLY = 2.0  # a gap in log-likelihood: two standard errors in one parameter
 _FILTERS_TO_LOOK, _FILTERS_TO_REPORT = 6, 24
 
 
@@ -99,8 +100,11 @@ class Search:
         if level.mean - level.error > best.mean - best.error:
             self.state.best, self.state.best_values = point, level.values
 
-    def _look(self, point: np.ndarray) -> Task[None]:
-        self._keep_if_best(point, (yield from self.surface.levels([point], _FILTERS_TO_LOOK))[0])
+    def _look(self, point: np.ndarray) -> Task[bool]:
+        """Keep ``point`` if it is the best so far. True if the start still is, and clearly."""
+        state, (level,) = self.state, (yield from self.surface.levels([point], _FILTERS_TO_LOOK))
+        self._keep_if_best(point, level)
+        return np.array_equal(state.best, state.start) and Level(state.best_values).exceeds(level, _CLEARLY)
 
     def _note_round(self, centre: np.ndarray, level: Level) -> bool:
         self._keep_if_best(centre, level)
@@ -133,11 +137,13 @@ class Search:
         state, surface = self.state, self.surface
         generator = np.random.default_rng([*surface.problem.seed, surface.number, len(state.path)])
         scales = yield from measure_scales(surface, state.point)
+        measured_at = state.point
         if state.stage == "approach" and len(state.path) < self.plan.iterations:
             state.point = yield from leave_plateaus(surface, state.point, scales)
         for _ in range(_MOST_CLIMBS):
             state.stage, state.sides, state.error_root, state.flat = "scoring", None, None, None
-            scales = yield from measure_scales(surface, state.point, scales)
+            if state.point is not measured_at:
+                scales = yield from measure_scales(surface, state.point, scales)
             climbed = yield from climb(surface, state.point, scales, generator, self._note_round)
             state.stage, state.point, state.ending = "checking", climbed.point, climbed.ending
             improved = yield from self._survey(climbed)
