@@ -42,14 +42,16 @@ plugins:
               returns_named_value: false
 nav:
   - Home: index.md
+  - Tutorial: tutorial.md
   - Guides:
-      - Filtering: [models.md, accuracy.md, controllers.md, auto.md, many-coordinates.md]
+      - Filtering: [models.md, filtering.md, accuracy.md, choosing.md, controllers.md, many-coordinates.md, forecasts.md]
       - Parameters: [fitting.md, gradients.md]
-      - Experiments: [sweeps.md, accelerators.md]
+      - Experiments: [sweeps.md, accelerators.md, your-device.md]
       - Data and results: [tables.md, results.md]
       - Coming from: [from-particles.md, from-pomp.md]
-  - Methods: methods.md
+  - Methods: [methods.md, diagnostics.md, auto.md, thresholds.md]
   - Extending: [extending.md, architecture.md, kernels.md, contributing.md]
   - Reference: [cli.md, formats.md]
   - Notebooks: [notebooks/index.md]
-  - Benchmarks: [speed.md, paper.md]
+  - Benchmarks: [benchmarks.md, speed.md, benchmark-methods.md, benchmark-accuracy.md, benchmark-controllers.md, paper.md]
+  - Glossary: glossary.md

@@ -1,4 +1,4 @@
-"""Measure, and write the results into docs/auto.md."""
+"""Measure, and write the results into docs/benchmark-controllers.md."""
 
 import argparse
 import concurrent.futures
@@ -43,7 +43,7 @@ def main() -> None:
     if not arguments.report_only:
         measure(arguments.only, arguments.rules)
     results = json.loads(RESULTS.read_text())
-    report.fill(DOCS / "auto.md", report.tables(results))
+    report.fill(DOCS / "benchmark-controllers.md", report.tables(results))
     report.figure(results, DOCS / "figures" / "controllers.png")
 
 

@@ -1,4 +1,4 @@
-"""Measure, and write the results into docs/accuracy.md."""
+"""Measure, and write the results into docs/benchmark-accuracy.md."""
 
 import argparse
 import json
@@ -14,7 +14,7 @@ from benchmarks.trust import experiments, report
 from benchmarks.trust.cases import BORDERLINE, CASES, DEAR, RESULTS, SEASONAL, UNDER_FIXED, WRONG
 from benchmarks.trust.published import REFERENCES
 
-PAGE = pathlib.Path(__file__).parents[2] / "docs" / "accuracy.md"
+PAGE = pathlib.Path(__file__).parents[2] / "docs" / "benchmark-accuracy.md"
 PARTS = {
     "references": (REFERENCES, experiments.reference, lambda name: 1),
     "auto": (

@@ -134,7 +134,7 @@ class Health(NamedTuple):
 
     @property
     def mean_error(self) -> float:
-        """The root mean squared error of the means over the steps, in filter deviations."""
+        """The root mean squared error of the means over the steps, in posterior standard deviations."""
         return float(np.sqrt(MEAN_VARIANCE_FACTOR * np.mean(1 / self.lasting_worth)))
 
     @property
@@ -187,7 +187,7 @@ def sign_of_error(health: Health) -> str:
     if health.log_likelihood_variance > MAX_LOG_LIKELIHOOD_VARIANCE:
         return f"the log-likelihood may be off by {float(f'{health.log_likelihood_error:.1g}'):,.0f}"
     if health.mean_error > MAX_MEAN_ERROR:
-        return f"the means may be off by {health.mean_error:.1g} filter deviations"
+        return f"the means may be off by {health.mean_error:.1g} posterior standard deviations"
     return ""
 
 

@@ -19,6 +19,7 @@ from jaxpf.assessment.thresholds import (
     MAX_LAG,
     OBSERVATIONS_PER_LAG,
     UNEVEN_WEIGHTS,
+    WRONG_CDF_LEVEL,
 )
 
 
@@ -186,6 +187,6 @@ def cdf_is_wrong(pit_of_draws: Any) -> bool:
             return True
         counts, shares = np.histogram(column.clip(0, 1), edges)[0], np.diff(edges)
         excess = special.bdtrc(counts - 1, len(column), shares).min() * len(shares)
-        if min(excess, uniform_p_value(column)) * len(columns) < LEVEL / 10:
+        if min(excess, uniform_p_value(column)) * len(columns) < WRONG_CDF_LEVEL:
             return True
     return False

@@ -43,7 +43,7 @@ _SETTINGS = """\
 """
 _OF_ESTIMATE = """\
   Without --particles, independent filters run until they agree. --tolerance 0.2 bounds the
-  log-likelihood's standard error, --mean-tolerance 0.1 the means' in filter deviations,
+  log-likelihood's standard error, --mean-tolerance 0.1 the means' in posterior s.d.,
   and --budget 1e9 the particle-steps. --no-guide keeps it from turning to the optimal
   proposal. A setting of auto chooses auto.
 """

@@ -13,19 +13,23 @@ from jaxpf.inference.pooling import deviation, log_likelihoods, pool
 from jaxpf.results.result import Result
 
 SURPRISE_LEVEL = 1e-3
-"""The chance that an exact filter meets a surprise anywhere in the series, and so searches in vain. A convention."""
+"""Judgement: the probability that an exact filter meets a surprise anywhere in the series, and searches in vain."""
 SURPRISE_DIP = 12.0
-"""Without a cdf, a surprise is a log-density this far below the usual ones: about 5 deviations of a normal law."""
+"""Judgement: without a cdf, a surprise is a log-density this far below the usual, as at 5 standard deviations."""
 SEARCH = 2**18
-"""The particles that must have looked for a surprise's explanation. All miss an event of chance 1e-5 once in 14."""
+"""Judgement: the particles that must have looked into a surprise. All miss an event of probability 1e-5 once in 14."""
 LIKELIHOOD_SIGMAS = 3.0
-"""The standard errors by which two levels' log-likelihoods may differ. Right ones differ more 3 times in 1,000."""
+"""Convention: the standard errors by which the log-likelihoods of two particle counts may differ."""
 MEAN_SIGMAS = 4.0
-"""The same for a mean. It is larger, as there is one comparison for each step and coordinate."""
+"""Judgement: the same for a mean. It is larger, as there is one comparison for each step and coordinate."""
+LIKELIHOOD_SLACK = 0.1
+"""Judgement: a change in the log-likelihood of this share of its tolerance is always allowed."""
+MEAN_SLACK = 3.0
+"""Judgement: a mean may change by this many times its tolerance, beyond ``MEAN_SIGMAS`` standard errors."""
 
 
 class Tolerances(NamedTuple):
-    """Bounds on standard errors: the log-likelihood's, and the means' in filter deviations."""
+    """Bounds on standard errors: the log-likelihood's, and the means' in posterior standard deviations."""
 
     log_likelihood: float
     mean: float
@@ -45,7 +49,7 @@ class Level(NamedTuple):
 
     @property
     def mean_errors(self) -> np.ndarray:
-        """For each step, the largest standard error of a mean, in filter deviations."""
+        """For each step, the largest standard error of a mean, in posterior standard deviations."""
         return (by_coordinate(self.result.mean_error) / self.scales).max(axis=1)
 
     def shortfall(self, tolerances: Tolerances) -> float:
@@ -89,7 +93,7 @@ def _mean_doubt(level: Level, tolerance: float) -> str:
         return ""
     share, worst = np.mean(~(errors <= tolerance)), listed(_worst_steps(errors, tolerance))
     where = f"{share:.0%} of the steps, most at {worst}" if share * len(errors) > 5 else worst
-    return f"the means' errors are above {tolerance:g} filter deviations at {where}"
+    return f"the means' errors are above {tolerance:g} posterior standard deviations at {where}"
 
 
 def disagreement(level: Level, below: Level | None, tolerances: Tolerances) -> str:
@@ -99,11 +103,11 @@ def disagreement(level: Level, below: Level | None, tolerances: Tolerances) -> s
     ours, theirs = level.result, below.result
     change = float(ours.log_likelihood) - float(theirs.log_likelihood)
     allowed = LIKELIHOOD_SIGMAS * np.hypot(ours.log_likelihood_error, theirs.log_likelihood_error)
-    if abs(change) > max(allowed, tolerances.log_likelihood / 10):
+    if abs(change) > max(allowed, LIKELIHOOD_SLACK * tolerances.log_likelihood):
         return f"the log-likelihood moved by {change:.2g} from {below.particles:,} to {level.particles:,} particles"
     errors = np.hypot(by_coordinate(ours.mean_error), by_coordinate(theirs.mean_error))
     moves = np.abs(by_coordinate(angles.difference(ours.circular, ours.mean, theirs.mean)))
-    moved = np.flatnonzero((moves > MEAN_SIGMAS * errors + 3 * tolerances.mean * level.scales).any(axis=1))
+    moved = np.flatnonzero((moves > MEAN_SIGMAS * errors + MEAN_SLACK * tolerances.mean * level.scales).any(axis=1))
     if moved.size:
         return f"the means at {listed(moved)} moved from {below.particles:,} to {level.particles:,} particles"
     if ours.num_particles[0] < SEARCH and (surprises := _surprises(ours)).size:
