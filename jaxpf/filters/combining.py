@@ -29,6 +29,7 @@ Guide = Callable[..., Any] | Literal["laplace"] | None
 _SCHEMES = {"systematic": Filter, "stratified": Stratified, "multinomial": Multinomial, "residual": Residual}
 _ON_EVEN_WEIGHTS = BlockParticle, EnsembleKalman
 _OWN_RESAMPLING = EnsembleKalman, OptimalTransport, Soft
+_FORESIGHT_FOR_MEANS = 0.5  # halfway between the likelihood's ideal proposal and that of the means
 _NO_GUIDE = "marginalise uses the observation exactly, and takes no proposal or lookahead. Leave one out."
 
 
@@ -192,4 +193,5 @@ def as_options(filter: Filter) -> dict[str, Any]:
 
 def guide_options(guides: tuple[str, ...]) -> dict[str, Any]:
     """The options of ``run`` for the guides that ``estimate`` has turned to."""
-    return {name: Twisted() if name == "filter" else "laplace" for name in guides}
+    twisted = Twisted(foresight=_FORESIGHT_FOR_MEANS if "foresight" in guides else 1.0)
+    return {name: twisted if name == "filter" else "laplace" for name in guides if name != "foresight"}

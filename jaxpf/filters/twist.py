@@ -74,19 +74,31 @@ def _noise_size(name: str, law: Any) -> int:
 
 def _twist(state: Any, noise: Any, spread: jax.Array, curvature: jax.Array, slope: jax.Array) -> Twist:
     """Integrate the noise out of exp(slope' δ - δ' curvature δ / 2), where δ = d + spread (z - noise)."""
-    identity = jnp.eye(len(noise))
-    lower = jnp.linalg.cholesky(identity + spread.T @ curvature @ spread)
-    root = jax.scipy.linalg.solve_triangular(lower, identity, lower=True).T
-    covariance, bent = root @ root.T, curvature @ spread
-    # Solved for, and not subtracted, so that a sharp sensor costs no digits.
-    wider = jnp.linalg.solve(jnp.eye(len(state)) + bent @ spread.T, jnp.column_stack([curvature, slope + bent @ noise]))
+    bent = curvature @ spread
+    whitener, root = _triangles(jnp.eye(len(noise)) + spread.T @ bent)
+    covariance = root @ root.T
     shift, gain = covariance @ (spread.T @ slope - noise), -covariance @ bent.T
-    return Twist(state, noise, (wider[:, :-1] + wider[:, :-1].T) / 2, wider[:, -1], shift, gain, root, lower.T)
+    # Joseph's form: a sum of squares and no difference, so that a sharp sensor costs no digits.
+    left = jnp.eye(len(state)) + spread @ gain
+    wider = left.T @ curvature @ left + gain.T @ gain
+    gentler = left.T @ (slope - bent @ shift) - gain.T @ (noise + shift)
+    return Twist(state, noise, (wider + wider.T) / 2, gentler, shift, gain, root, whitener)
+
+
+def _triangles(precision: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The upper triangle U with U'U = ``precision``, and its inverse."""
+    if len(precision) == 1:  # a call to a library at each step would take most of a long series' time
+        return jnp.sqrt(precision), lax.rsqrt(precision)
+    lower = jnp.linalg.cholesky(precision)
+    return lower.T, jax.scipy.linalg.solve_triangular(lower, jnp.eye(len(lower)), lower=True).T
 
 
 def _expansion(log_density: Callable[[jax.Array], jax.Array], x: jax.Array) -> tuple[jax.Array, ...]:
     """The curvature, the slope, and whether the log-density is concave. Where it is not, it counts as flat."""
-    curvature, slope = jnp.nan_to_num(-jax.hessian(log_density)(x)), jnp.nan_to_num(jax.grad(log_density)(x))
+    slope, onward = jax.linearize(jax.grad(log_density), x)
+    curvature, slope = jnp.nan_to_num(-jax.vmap(onward)(jnp.eye(len(x), dtype=x.dtype))), jnp.nan_to_num(slope)
+    if len(x) == 1:
+        return jnp.maximum(curvature, 0), slope, curvature[0, 0] >= 0
     scales = jnp.sqrt(jnp.where(jnp.diagonal(curvature) != 0, jnp.abs(jnp.diagonal(curvature)), 1))
     values, vectors = jnp.linalg.eigh(curvature / scales / scales[:, None])  # scaled, so that units do not matter
     vectors = vectors * scales[:, None]
@@ -136,13 +148,13 @@ class InVectors:
         return smooth_log_density(law, as_observed(self._shapes, jnp.nan_to_num(y)), ~jnp.isnan(y))
 
 
-def twists_of(model: Model, shapes: Shapes, data: Data) -> Twists:
+def twists_of(model: Model, shapes: Shapes, data: Data, foresight: Any) -> Twists:
     """The twists around the likeliest path. Any others would leave the likelihood unbiased too."""
     flat = InVectors(model, shapes, data)
     positions, begin, advance, log_density = flat.positions, flat.begin, flat.advance, flat.log_density
     is_linear = flat.is_linear()
 
-    def backward(path: _Path) -> Twists:
+    def backward(path: _Path, power: jax.Array) -> Twists:
         states, noises = path.steps
         before = jnp.concatenate([path.first[0][None], states[:-1]])
         slopes = jax.vmap(jax.jacfwd(advance, (1, 2)))(positions, before, noises)
@@ -152,7 +164,7 @@ def twists_of(model: Model, shapes: Shapes, data: Data) -> Twists:
 
         def one_step(later: Any, row: Any) -> tuple[Any, Twist]:
             state, noise, (motion, spread), own = row
-            twist = _twist(state, noise, spread, own[0] + later[0], own[1] + later[1])
+            twist = _twist(state, noise, spread, own[0] + power * later[0], own[1] + power * later[1])
             return (motion.T @ twist.curvature @ motion, motion.T @ twist.slope), twist
 
         nothing = tuple(jnp.zeros_like(rows[0]) for rows in seen)
@@ -164,26 +176,24 @@ def twists_of(model: Model, shapes: Shapes, data: Data) -> Twists:
             position, twist = row
             z = twist.noise + size * twist.shift + twist.gain @ (advance(position, x, twist.noise) - twist.state)
             x = advance(position, x, z)
-            return x, (x, z, log_density(position, x) - z @ z / 2)
+            return x, (x, z)
 
         z = twists.first.noise + size * twists.first.shift
-        states, noises, terms = lax.scan(one_step, begin(z), (positions, twists.steps))[1]
+        states, noises = lax.scan(one_step, begin(z), (positions, twists.steps))[1]
+        terms = jax.vmap(log_density)(positions, states) - (noises**2).sum(1) / 2
         return _Path(jnp.nan_to_num(terms.sum() - z @ z / 2, nan=-jnp.inf), (begin(z), z), (states, noises))
 
     def iterate(held: tuple[_Path, Twists, jax.Array, jax.Array]) -> tuple[_Path, Twists, jax.Array, jax.Array]:
         path, twists, _, count = held
         tried = jax.vmap(lambda size: forward(twists, size))(jnp.asarray(_STEP_SIZES, float))
         best = jax.tree.map(lambda rows: rows[jnp.argmax(tried.log_density)], tried)
-        return best, backward(best), best.log_density - path.log_density, count + 1
+        goes_on = (best.log_density - path.log_density > _SMALL_GAIN) & (count + 1 < _MOST_ITERATIONS)
+        return best, backward(best, jnp.where(goes_on, 1, foresight)), goes_on, count + 1
 
     first, steps = _untwisted((), flat.size, flat.first_noises), _untwisted(positions.shape, flat.size, flat.noises)
     none = Twists(first, steps, jnp.array(False))
     unknown = _Path(jnp.array(-jnp.inf, float), (first.state, first.noise), (steps.state, steps.noise))
-    _, twists, _, _ = lax.while_loop(
-        lambda held: (held[2] > _SMALL_GAIN) & (held[3] < _MOST_ITERATIONS),
-        iterate,
-        (unknown, none, jnp.array(jnp.inf, float), jnp.int32(0)),
-    )
+    _, twists, _, _ = lax.while_loop(lambda held: held[2], iterate, (unknown, none, jnp.array(True), jnp.int32(0)))
     usable = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(twists)]).all()
     return jax.tree.map(lambda found, plain: jnp.where(usable, found, plain), twists, none)
 

@@ -23,9 +23,8 @@ from jaxpf.filters.auxiliary import LooksAhead
 from jaxpf.filters.twist import Twist, Twists, drawn, twists_of
 from jaxpf.model import Model
 
-DEFENCE = (
-    0.1  # no weight is then over ten times the bootstrap filter's, and at most a tenth of the particles are wasted
-)
+DEFENCE = 0.1
+"""No weight is then over ten times the bootstrap filter's, and at most a tenth of the particles are wasted."""
 
 
 class Twisted(LooksAhead):
@@ -36,17 +35,25 @@ class Twisted(LooksAhead):
     transition. For a linear Gaussian model the likelihood then has no Monte Carlo error at all.
 
     The weights take ψ out again. So the likelihood is unbiased, and means, ranks and PITs are given the past alone.
-    ``ess`` is that of those weights. A result's ``extras["twisted_ess"]`` is that of the weights that are resampled by:
-    where it is far below the count, the twist does not help.
+    ``ess`` is that of those weights. A result's ``extras["twisted_ess"]``, of shape ``(steps,)``, is that of the
+    weights that are resampled by. Where it is far below the count the twist does not help, and there is a warning.
 
     The noise of the initial law and of the transition must be Gaussian, and may be singular. The observation's
-    ``log_prob`` must be smooth in the state. The filter needs the whole series, so it cannot be a stream.
+    ``log_prob`` must be smooth in the state. States and observations may have any shape. The filter needs the whole
+    series, so it cannot be a stream; for d coordinates it holds a few arrays of shape ``(steps, d, d)``.
 
     Args:
         defence: the share of particles that are chosen and drawn as the bootstrap filter does it. They reach states
             that the twist has ruled out, which the means need, and so does the likelihood if the twist is poor. By
             default it is 0.1; but 0 if only the likelihood is asked for, the transition is linear and the observation's
             log-density is concave along the path.
+        foresight: from 0 to 1: the density of an observation k steps ahead enters ψ to the power ``foresight**k``.
+            The likelihood is most accurate at 1. The filtered means are so near 0, where a draw sees only its own
+            observation.
+
+    Raises:
+        ValueError: if an argument is outside [0, 1]. When it is run: if the state holds integers, if the noise of the
+            initial law or of the transition is not Gaussian, or if there is no whole series.
 
     >>> import jaxpf
     >>> model, ys = jaxpf.models.local_level(), jaxpf.data.nile()[1:]
@@ -55,17 +62,23 @@ class Twisted(LooksAhead):
     """
 
     defence: float | None = None
+    foresight: Any = 1.0
     _twists: Twists | None = dataclasses.field(default=None, kw_only=True, repr=False)
 
+    traced = ("foresight",)
     _needs_series = True
     _relies_on = ("resample", "propagate")
 
     def __post_init__(self) -> None:
         if self.defence is not None:
             checks.within("defence", self.defence, 0, 1)
+        checks.within("foresight", self.foresight, 0, 1)
+        if not checks.is_traced(self.foresight):
+            object.__setattr__(self, "foresight", float(self.foresight))
 
     def _for_series(self, model: Model, shapes: Shapes, data: Data, reports_states: bool) -> Self:
-        twists = lax.stop_gradient(twists_of(lax.stop_gradient(model), shapes, lax.stop_gradient(data)))
+        model, data, foresight = lax.stop_gradient((model, data, self.foresight))
+        twists = lax.stop_gradient(twists_of(model, shapes, data, foresight))
         if self.defence is not None:
             defence = jnp.asarray(self.defence, float)
         else:
@@ -86,7 +99,8 @@ class Twisted(LooksAhead):
         chosen = self._resampled_by(now, cloud, jnp.logaddexp(*self._log_shares(guesses - tilted.log_total)))
         # The first cloud was drawn with the twist too, so its mean weight is a factor of the likelihood.
         log_factor = jnp.where(now.step.number == 1, cloud._scaled().log_total - jnp.log(cloud.count), 0)
-        return chosen._times(log_factor).with_extras(twisted_ess=tilted.ess, _log_mean_guess=tilted.log_total)
+        extras = {"twisted_ess": tilted.ess, "foresight": self.foresight, "_log_mean_guess": tilted.log_total}
+        return chosen._times(log_factor).with_extras(**extras)
 
     @built_in
     def propagate(self, now: Now, cloud: Cloud) -> Cloud:

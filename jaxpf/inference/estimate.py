@@ -23,14 +23,16 @@ from jaxpf.inference.arguments import checked_model, configure, shapes_and_data,
 from jaxpf.inference.causes import with_cause
 from jaxpf.inference.levels import (
     FILTERS,
-    FIRST_COUNT,
     capacity_for,
     cost_to_converge,
     default_budget,
+    first_guided_count,
     first_level,
     is_hopeless,
     largest_count,
+    means_lag_behind,
     next_level,
+    plain_steps,
     wants_a_guide,
 )
 from jaxpf.inference.method_choice import better_method, trusted_guides
@@ -130,11 +132,12 @@ def estimate_series(
         )
 
     quantiles = spec.options.quantiles
+    work = plain_steps(steps, sum(leaf.size for leaf in jax.tree.leaves(shapes.state)))
     levels: list[Level] = []
     guides: tuple[str, ...] = ()
     records, started, spent = None, 0, 0
     while True:
-        capacity, fresh = capacity_for(count, steps), filters - (0 if records is None else levels.pop().result.filters)
+        capacity, fresh = capacity_for(count, work), filters - (0 if records is None else levels.pop().result.filters)
         spec = _padded_spec(model, data, count, min(capacity, round_up(max(largest, count))), options)
         if _quantiles_are_dear(spec, shapes, steps):
             spec = spec.with_options(quantiles=())
@@ -152,13 +155,16 @@ def estimate_series(
             guide, guides = False, trusted_guides(spec, shapes, data, level.result)
             if guides:
                 options |= guide_options(guides)
-                levels, records, filters, count = [], None, FILTERS, FIRST_COUNT
+                levels, records, filters, count = [], None, FILTERS, first_guided_count(work, per_step - spent)
                 continue
         following = next_level(level, below, tolerances, per_step - spent, largest)
         if following is None or (budget is None and is_hopeless(level, tolerances, spent, per_step)):
             break
         records = records if following[1] == count else None
         filters, count = following
+        if guides == ("filter",) and records is None and means_lag_behind(level, tolerances):
+            guides += ("foresight",)
+            options |= guide_options(guides)
 
     result = level.result.replace(cost=level.result.cost.dtype.type(spent * steps))
     if spec.options.quantiles != quantiles:  # the last of the filters again, with the same random numbers

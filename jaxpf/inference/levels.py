@@ -13,7 +13,9 @@ _FILTER_BYTES = 2**28  # the most for one filter's particles. Not the machine's 
 _BUDGET, _LONG_SERIES, _LEAST_PER_STEP = 2**32, 10_000, 512
 _TRIAL_SHARE = 1 / 16  # of the budget, after which the course may change
 _FAIR_TRIAL = 1024  # particles, by when a bootstrap filter has shown what it can do
+_FAR_OFF = 16.0  # the variance that it promises there, from which that need not be awaited: two more levels' worth
 _DEAR = 2**28  # particle-steps, times the state's coordinates: about the time that a guided filter takes to compile
+_LOPSIDED = 16.0  # half the foresight moved 4 to 9 times the variance from the means to the likelihood of 20 counts
 
 
 def largest_count(particle_bytes: int) -> int:
@@ -34,9 +36,20 @@ def first_level(per_step: int) -> tuple[int, int]:
     return filters, per_step // filters
 
 
+def plain_steps(steps: int, coordinates: int) -> int:
+    """The steps of one coordinate that take as long. Resampling and weights cost about as much as two coordinates."""
+    return steps * (coordinates + 2) // 3
+
+
 def capacity_for(count: int, steps: int) -> int:
-    """The small levels share one program where their padding costs less than compiling another."""
+    """The small levels share one program where their padding costs less than compiling another. See ``plain_steps``."""
     return round_up(max(count, 4096 if steps <= 512 else 1024 if steps <= 4096 else 256 if steps <= 65536 else 0))
+
+
+def first_guided_count(steps: int, per_step: int) -> int:
+    """The smallest count is passed over if the next two share its program, as it would take just as long."""
+    is_free = capacity_for(FIRST_COUNT, steps) >= _GROWTH**2 * FIRST_COUNT and per_step >= _GROWTH**2 * _TWO_LEVELS
+    return _GROWTH * FIRST_COUNT if is_free else FIRST_COUNT
 
 
 def next_level(
@@ -69,8 +82,15 @@ def is_hopeless(level: Level, tolerances: Tolerances, spent: int, per_step: int)
 
 def wants_a_guide(level: Level, tolerances: Tolerances, spent: int, per_step: int) -> bool:
     """Whether uneven weights make the tolerances dear, and there is budget left to start anew with a proposal."""
-    left, tried = per_step - spent, level.particles >= _FAIR_TRIAL or spent >= _TRIAL_SHARE * per_step
+    is_far_off = level.deviation**2 * level.particles > _FAR_OFF * _FAIR_TRIAL
+    left, tried = per_step - spent, level.particles >= _FAIR_TRIAL or spent >= _TRIAL_SHARE * per_step or is_far_off
     steps, coordinates = level.scales.shape
     cost = max(cost_to_converge(level, tolerances), _GROWTH * spent * steps)
     dear = cost > min(_DEAR / coordinates, left * steps)
     return tried and dear and left >= _TWO_LEVELS and has_uneven_weights(level.result)
+
+
+def means_lag_behind(level: Level, tolerances: Tolerances) -> bool:
+    """Whether the means need far more particles than the likelihood does."""
+    for_likelihood = level.result.log_likelihood_error / tolerances.log_likelihood
+    return bool((level.mean_errors.max() / tolerances.mean) ** 2 > max(_LOPSIDED * for_likelihood**2, 1))
