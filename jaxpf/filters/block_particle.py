@@ -28,8 +28,16 @@ class BlockParticle(Filter):
     The step's likelihood is the product of the blocks' mean weights. A result's ``extras`` have "block_log_predictive"
     and "block_ess", with axes (step, block), and its ``ess`` is that of the weakest block. There is no gradient.
 
+    Under ``fit``, a parameter of shape ``(units, ...)`` is unit-specific, and any other is shared by all units.
+
     Args:
         blocks: a size, for blocks of so many neighbouring units; or a list of each block's units, numbered from 0.
+            Every array of the state, and the observation, must have a shape ``(units, ...)``.
+
+    Raises:
+        TypeError: if ``blocks`` is neither of those.
+        ValueError: if a size is below 1. When it is run: if the arrays differ in their first axis, if the blocks do not
+            hold each unit once, or if the observation has only a joint ``log_prob``.
 
     >>> import jaxpf
     >>> model = jaxpf.models.linear_gaussian(initial_mean=jnp.zeros(6))
@@ -84,14 +92,7 @@ class BlockParticle(Filter):
 
     def _layout(self, shapes: Shapes) -> tuple[np.ndarray, np.ndarray]:
         """Each block's units, filled up with the number of units; and each unit's block."""
-        firsts = {leaf.shape[:1] for leaf in jax.tree.leaves((shapes.state, shapes.observation))}
-        if len(firsts) > 1 or firsts == {()}:
-            raise ValueError(
-                "BlockParticle needs the units on the first axis of every array of the state and of the observation, "
-                f"but their shapes are {jax.tree.map(np.shape, shapes.state)} and {shapes.observation.shape}. Give "
-                "each unit its own copy of what they share."
-            )
-        ((units,),), blocks = firsts, self.blocks
+        units, blocks = count_units(shapes), self.blocks
         if isinstance(blocks, int):
             blocks = [range(first, min(first + blocks, units)) for first in range(0, units, blocks)]
         if sorted(unit for block in blocks for unit in block) != list(range(units)) or not all(blocks):
@@ -100,6 +101,18 @@ class BlockParticle(Filter):
         for number, block in enumerate(blocks):
             members[number, : len(block)], block_of_unit[list(block)] = block, number
         return members, block_of_unit
+
+
+def count_units(shapes: Shapes) -> int:
+    """The length of the first axis, which all arrays of the state and of the observation must share."""
+    firsts = {leaf.shape[:1] for leaf in jax.tree.leaves((shapes.state, shapes.observation))}
+    if len(firsts) > 1 or firsts == {()}:
+        raise ValueError(
+            "BlockParticle needs the units on the first axis of every array of the state and of the observation, "
+            f"but their shapes are {jax.tree.map(np.shape, shapes.state)} and {shapes.observation.shape}. Give "
+            "each unit its own copy of what they share."
+        )
+    return firsts.pop()[0]
 
 
 def _log_densities(now: Now, cloud: Cloud) -> jax.Array:

@@ -40,17 +40,25 @@ class EnsembleKalman(Filter):
 
     It serves many coordinates with few members, and is exact only for a linear Gaussian model and endless members. The
     state must be real, and the observation a ``Normal`` or ``MultivariateNormal`` around any function of the state.
+    Both may have any shape: with n and m coordinates in all, a step works on matrices of the shapes ``(members, n)``,
+    ``(n, m)`` and ``(m, m)``. Missing coordinates are left out.
+
     A step's likelihood is the normal density with the mean and covariance of the predictions. It is biased, and its
     gradient is that of its value.
 
     Args:
-        inflation: multiplies the members' deviations from their mean, after each update.
+        inflation: multiplies the members' deviations from their mean, after each update. It may be traced.
         update: "perturbed" shows each member the observation plus noise (Burgers, van Leeuwen and Evensen, 1998).
             "square root" is the ensemble transform filter, which adds no noise (Bishop, Etherton and Majumdar, 2001).
         rotate: whether to mix the members by a random rotation that keeps their mean and covariance (Sakov and Oke,
             2008). This costs the cube of their number.
         localisation: a ``Localisation``, or just its radius. With "square root" this is the local ensemble transform
             filter, LETKF (Hunt, Kostelich and Szunyogh, 2007).
+
+    Raises:
+        ValueError: if ``inflation`` is not between 0.001 and 1,000, or ``update`` is unknown. When it is run: if the
+            state holds integers, if the observation is not normal, or if a localisation meets correlated noise or has
+            the wrong number of positions.
 
     >>> import jaxpf
     >>> model = jaxpf.models.lorenz96()

@@ -2,7 +2,8 @@
 
 Each particle carries parameters of its own, which take a random walk, so that resampling favours the better ones. The
 swarm goes round the data again and again while the walk's steps shrink. It is the ordinary filter of a larger model,
-and needs nothing of the user's but draws. A panel's series are visited in turn.
+and needs nothing of the user's but draws. A panel's series are visited in turn. Under ``BlockParticle`` the swarm
+is that of ``iterated_block``; under any other filter it is filtered by the bootstrap.
 """
 
 import functools
@@ -28,7 +29,9 @@ from jaxpf.core.spec import FilterSpec
 from jaxpf.core.state import advance, start
 from jaxpf.distributions import Normal, laws
 from jaxpf.distributions.base import Distribution
+from jaxpf.filters.block_particle import BlockParticle
 from jaxpf.fitting.coordinates import named
+from jaxpf.fitting.iterated_block import ByUnit
 from jaxpf.fitting.problem import Problem
 from jaxpf.model import Model, Step
 from jaxpf.panel import is_panel
@@ -54,14 +57,34 @@ class Reach(NamedTuple):
 
     initial_only: Any
     steps: Any
+    copies: Any
+    """For each coordinate, how many copies of it a particle carries. Each sees that much less of the data."""
 
 
-def _walking_model(problem: Problem, number: jax.Array, point: jax.Array, at_first: Any, per_step: Any) -> Model:
+class _Whole:
+    """A swarm in which each particle carries one vector of coordinates. ``ByUnit`` is the other kind."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.params, self.filter, self.copies = problem.params, Filter(), np.ones(len(problem.space.owners))
+
+    def spread(self, vectors: jax.Array) -> jax.Array:
+        return vectors
+
+    gathered = spread
+
+
+def _layout(problem: Problem, turn: Any) -> _Whole | ByUnit:
+    return ByUnit(problem, turn) if isinstance(problem.series.spec.filter, BlockParticle) else _Whole(problem)
+
+
+def _walking_model(
+    problem: Problem, layout: _Whole | ByUnit, number: jax.Array, point: jax.Array, at_first: Any, per_step: Any
+) -> Model:
     """The model whose state holds the parameters too. Its ``params`` are the point from which a particle starts."""
     series, model = problem.series, problem.series.spec.model
 
     def params(point: jax.Array) -> Any:
-        return series.own(problem.params(point), number)
+        return series.own(layout.params(point), number)
 
     def initial(point: jax.Array) -> _Walked:
         return _Walked(point, at_first, lambda point: model.initial(params(point)))
@@ -78,7 +101,6 @@ def _walking_model(problem: Problem, number: jax.Array, point: jax.Array, at_fir
 
 def _filter_swarm(spec: FilterSpec, data: Data, key: jax.Array, swarm: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Filter a walking model from ``swarm``. Gives the last swarm, resampled, and each step's log-density."""
-    spec = spec.replace(filter=getattr(spec.filter, "_for_swarms", Filter)())
     shapes, words = probe(spec.model, data), key_words(key)
     data, steps = fit_observations(shapes, data), len(data.observations)
 
@@ -98,15 +120,18 @@ def one_pass(problem: Problem, row: Any) -> tuple[jax.Array, jax.Array]:
     """The swarm after one pass through the data, and that pass's log-likelihood."""
     numbers, space, swarm, at_first, per_step = row
     problem = problem.replace(space=space)
+    layout = _layout(problem, numbers[1])
 
     def one_series(swarm: jax.Array, number: jax.Array) -> tuple[jax.Array, jax.Array]:
         spec, data = problem.series.series(problem.series.spec.model.params, number)
-        spec = spec.replace(model=_walking_model(problem, number, swarm[:, 0], at_first[number], per_step[number]))
+        deviations = layout.spread(at_first[number]), layout.spread(per_step[number])
+        model = _walking_model(problem, layout, number, swarm[..., 0], *deviations)
+        spec = spec.replace(model=model, filter=layout.filter)
         swarm, terms = _filter_swarm(spec, data, problem.key_for(_ROUNDS, *numbers, number), swarm)
         return swarm, jnp.where(jnp.arange(len(terms)) < problem.series.lengths[number], terms, 0).sum()
 
-    swarm, terms = lax.scan(one_series, swarm, jnp.arange(len(problem.series.lengths)))
-    return swarm, terms.sum()
+    swarm, terms = lax.scan(one_series, layout.spread(swarm), jnp.arange(len(problem.series.lengths)))
+    return layout.gathered(swarm), terms.sum()
 
 
 @contexts.tracing()
@@ -133,4 +158,4 @@ def find_reach(problem: Problem) -> Reach:
         return np.isin(owners, list(UNMARKED.union(*jax.tree.leaves(own))))
 
     seen = np.array([seen_by(name) for name in series.names or [None]]) & problem.space.in_use
-    return Reach(seen & ~later, seen & later)
+    return Reach(seen & ~later, seen & later, _layout(problem, 0).copies)
