@@ -71,6 +71,12 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> pathlib.Path |
 
     Returns:
         The folder, or None if the default one is remote or cannot be written.
+
+    Raises:
+        ValueError: if ``folder`` is given and cannot be written.
+
+    Examples:
+        >>> enable_cache("compiled")  # doctest: +SKIP
     """
     if folder is not None:
         try:

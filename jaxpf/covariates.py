@@ -9,9 +9,11 @@ from typing import Any, Literal, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpf import checks
 from jaxpf._kernels.random import real_dtype
+from jaxpf.records import PyTree
 
 listener = jax.make_user_context(default_value=None)
 """Within ``listener(function)``, what is traced calls ``function(span, time)`` whenever it reads a table. The context
@@ -39,7 +41,9 @@ def spans_in_use() -> frozenset[Span]:
     return frozenset(table.span for table in list(_tables) if table.span is not None)
 
 
-def interpolate(times: Any, values: Any, kind: Literal["linear", "previous"] = "linear") -> Callable[[Any], Any]:
+def interpolate(
+    times: ArrayLike, values: PyTree, kind: Literal["linear", "previous"] = "linear"
+) -> Callable[[ArrayLike], PyTree]:
     """A covariate as a function of time, for a model to read at ``step.time`` or within ``Substeps``.
 
     Make it once, outside the model's functions. Beyond the table it holds the first or the last row, and a filter,

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpf.records import Record, static
+from jaxpf.records import PyTree, Record, static
 
 
 class Step(NamedTuple):
-    """Where in the series a model's function is called."""
+    """Where in the series a model's function is called. jaxpf makes one for each step, and its numbers are traced."""
 
     number: Any
     """1 for the first observation."""
@@ -20,7 +20,7 @@ class Step(NamedTuple):
     """This observation's time: its number, unless ``times`` were given."""
     dt: Any
     """The time since the previous state."""
-    inputs: Any
+    inputs: PyTree
     """This step's covariates, or None."""
     previous: Any = None
     """The last observation, real or simulated. It is NaN at the first step, and wherever that one is missing."""
@@ -145,34 +145,42 @@ class Model(Record):
         x_t ~ transition(params, x_{t-1}, step)
         y_t ~ observation(params, x_t, step),   t = 1, 2, ...
 
-    States are any pytree of arrays, and observations are arrays. A model is an immutable pytree whose leaves are
+    A state is any pytree of arrays, and an observation is an array. A model is an immutable pytree whose leaves are
     ``params``, so ``jit``, ``vmap`` and ``grad`` reach them, and ``model.replace(params=...)`` does not recompile.
 
-    ``circular`` lists the parts of the state that are angles in radians, whose means and spreads are then taken round
-    the circle: a key, an index, a path such as "pose.2", or True for all.
+    Args:
+        initial: ``(params) -> distribution`` of the state before the first step. A dict or tuple of distributions gives
+            a state of that form, with independent parts.
+        transition: ``(params, x, step) -> distribution`` of the next state, where ``step`` is a ``Step``.
+        observation: ``(params, x, step) -> distribution`` of the observation. It needs a ``log_prob``.
+        params: any pytree of numbers and arrays, most often a dict.
+        circular: the parts of the state that are angles in radians, whose means and spreads are then taken round the
+            circle: a key, an index, a path such as "pose.2", a list of those, or True for all.
+        constraints: where the parameters may lie, for ``fit``, ``profile`` and ``sample_posterior``. Its keys are names
+            in ``params``, with dots for nested ones and brackets for one entry, as in "b[2]". A value is ``(low,
+            high)`` with None for no bound, "positive", "real", "simplex" (probabilities that sum to 1 along the last
+            axis), "covariance" (a positive definite matrix, or variances), or a continuous constraint from
+            ``numpyro.distributions.constraints``.
 
-    ``constraints`` says where the parameters may lie, for ``fit``, ``profile`` and ``sample_posterior``. Its keys are
-    names in ``params``, with dots for nested ones and brackets for one entry, as in "b[2]". Its values are:
+    Raises:
+        TypeError: if one of the three is not a function, or a constraint is of no known kind.
+        ValueError: if a constraint names no parameter, is misspelled, or has its bounds in the wrong order.
 
-    - ``(low, high)``, with None for no bound; ``"positive"``; ``"real"``;
-    - ``"simplex"``: probabilities that sum to 1 along the last axis;
-    - ``"covariance"``: a positive definite matrix, or one or several variances;
-    - a continuous constraint from ``numpyro.distributions.constraints``.
-
-    >>> from jaxpf import distributions as dist
-    >>> model = Model(
-    ...     initial=lambda p: dist.Normal(0.0, 1.0),
-    ...     transition=lambda p, x, step: dist.Normal(p["a"] * x, 0.7),
-    ...     observation=lambda p, x, step: dist.Normal(x, 1.0),
-    ...     params={"a": 0.9},
-    ...     constraints={"a": (-1, 1)},
-    ... )
+    Examples:
+        >>> from jaxpf import distributions as dist
+        >>> model = Model(
+        ...     initial=lambda p: dist.Normal(0.0, 1.0),
+        ...     transition=lambda p, x, step: dist.Normal(p["a"] * x, 0.7),
+        ...     observation=lambda p, x, step: dist.Normal(x, 1.0),
+        ...     params={"a": 0.9},
+        ...     constraints={"a": (-1, 1)},
+        ... )
     """
 
-    initial: Callable[[Any], Any] = static()
-    transition: Callable[[Any, Any, Step], Any] = static()
-    observation: Callable[[Any, Any, Step], Any] = static()
-    params: Any = None
+    initial: Callable[[PyTree], Any] = static()
+    transition: Callable[[PyTree, PyTree, Step], Any] = static()
+    observation: Callable[[PyTree, PyTree, Step], Any] = static()
+    params: PyTree = None
     circular: Any = static(default=())
     constraints: Mapping[str, Any] = static(default=Constraints())
 

@@ -12,7 +12,10 @@ _subject = contextvars.ContextVar("subject", default="")
 
 
 class FilterWarning(RuntimeWarning):
-    """A result may be wrong: the model gave NaN, an observation could not be explained, or an input is in doubt."""
+    """A result may be wrong: the model gave NaN, an observation could not be explained, or an input is in doubt.
+
+    The message names the cause and a remedy. ``warnings.simplefilter("error", jaxpf.FilterWarning)`` makes it an error.
+    """
 
 
 @contextlib.contextmanager

@@ -1,20 +1,42 @@
 """Several independent series."""
 
 from collections.abc import Hashable, Iterator, Mapping
-from typing import Any, Self
+from typing import Any, Protocol, Self, TypeAlias
 
 import jax
+from numpy.typing import ArrayLike
+
+
+class TableLike(Protocol):
+    """What ``read_table`` returns, for the modules that lie below it."""
+
+    @property
+    def observations(self) -> Any:
+        """A row for each step."""
+
+
+Series: TypeAlias = ArrayLike | TableLike
+"""One series with a row for each step: an array, a list, a pandas or xarray object, or a ``Table``."""
 
 
 @jax.tree_util.register_pytree_with_keys_class
 class Panel(Mapping[Hashable, Any]):
-    """Independent series of any lengths, by name. Each is an array, a pandas or xarray object, or a ``Table``.
+    """Several independent series of any lengths, by name. It is a read-only mapping.
 
-    A panel of values gives each series its own: in the model's ``params``, or as an option such as ``inputs``. It is a
-    pytree, so ``jit`` and ``grad`` reach those values.
+    Pass one in place of the observations. A panel of values gives each series its own: in the model's ``params``, or as
+    an option such as ``inputs``. It is a pytree, so ``jit`` and ``grad`` reach those values.
 
-    >>> Panel({"north": [3.0, 5.0, 4.0], "south": [7.0, 6.0]})
-    Panel of 2 series: 'north', 'south'
+    Args:
+        series: a dict from names to series. Each is an array with shape ``(steps, ...)``, a pandas or xarray object, or
+            a ``Table``.
+
+    Raises:
+        TypeError: if ``series`` is not a mapping.
+        ValueError: if it is empty.
+
+    Examples:
+        >>> Panel({"north": [3.0, 5.0, 4.0], "south": [7.0, 6.0]})
+        Panel of 2 series: 'north', 'south'
     """
 
     def __init__(self, series: Mapping[Hashable, Any]) -> None:

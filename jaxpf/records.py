@@ -2,9 +2,12 @@
 
 import dataclasses
 import functools
-from typing import Any, Self, dataclass_transform
+from typing import Any, Self, TypeAlias, dataclass_transform
 
 import jax
+
+PyTree: TypeAlias = Any
+"""An array, or dicts, tuples and lists of arrays. Python's types cannot say more."""
 
 
 def static(**options: Any) -> Any:

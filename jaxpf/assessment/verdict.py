@@ -25,7 +25,20 @@ _BIASED = "This filter is an approximation, and may be the cause as well as the 
 
 
 class Verdict(NamedTuple):
-    """``label`` is "calibrated", "too few particles", "the model does not fit" or "too little data to say"."""
+    """Whether a run's Monte Carlo error is small and its model fits, from ``result.verdict``.
+
+    Attributes:
+        label: "calibrated", "too few particles", "the model does not fit" or "too little data to say".
+        reason: the answers to both questions in words, with what to change.
+        p_value: of the tests that the PITs or ranks are uniform and independent, after Bonferroni's correction. NaN if
+            nothing was tested.
+
+    Examples:
+        >>> import jax, jaxpf
+        >>> key, model, flow = jax.random.key(0), jaxpf.models.local_level(), jaxpf.data.nile()
+        >>> jaxpf.run(key, model, flow, 256).verdict.label  # a plain number of particles tests nothing
+        'too little data to say'
+    """
 
     label: str
     reason: str

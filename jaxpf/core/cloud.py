@@ -84,6 +84,9 @@ class Cloud:
                 weight, and the run reports it.
             log_weights: of shape ``(capacity,)``, or one number for all.
 
+        Returns:
+            A new cloud.
+
         Raises:
             ValueError: if a shape is wrong.
         """
@@ -104,6 +107,9 @@ class Cloud:
         Args:
             ancestors: integers of shape ``(capacity,)``, in any order. Entries from ``count`` on are ignored.
             count: how many particles the new cloud has. A resampler passes ``now.count``.
+
+        Returns:
+            A new cloud, which records its ``ancestors``.
 
         Raises:
             ValueError: if ``ancestors`` has another shape or type.

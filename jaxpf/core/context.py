@@ -85,11 +85,11 @@ class Now:
         return self.spec.filter
 
     def transition(self, x: Any) -> Any:
-        """The law of the next state, given the state ``x`` of one particle."""
+        """The distribution of the next state, given the state ``x`` of one particle."""
         return self.model.transition(self.params, x, self.step)
 
     def observation(self, x: Any) -> Any:
-        """The law of the observation, given the state ``x`` of one particle."""
+        """The distribution of the observation, given the state ``x`` of one particle."""
         return laws.by_coordinate(self.model.observation(self.params, x, self.step))
 
     def with_key(self, key: jax.Array) -> Self:

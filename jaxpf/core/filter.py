@@ -77,7 +77,7 @@ class Filter(Record):
 
     @built_in
     def start(self, now: Now, cloud: Cloud) -> Cloud:
-        """The cloud before the first observation. It is given ``now.count`` draws from the initial law."""
+        """The cloud before the first observation. It is given ``now.count`` draws of x_0, and may change them."""
         return cloud
 
     @built_in

@@ -41,12 +41,23 @@ class LooksAhead(Filter):
 
 
 class Auxiliary(LooksAhead):
-    """Choose ancestors by their weight times g(x), a guess of how well x will explain y, and divide g out afterwards.
+    """The auxiliary particle filter (Pitt and Shephard, 1999).
 
-    The likelihood is unbiased for any g that is positive wherever p(y | x) is. The shorthand is ``lookahead=function``.
+    Ancestors are chosen by their weight times η(x), a guess of p(y | x), and η is divided out of the new weights. The
+    likelihood is unbiased for any η that is positive wherever p(y | x) is. The shorthand is ``lookahead=function``.
 
     Args:
-        lookahead: ``(params, x, y, step) -> log g``, where x is the state one step before y.
+        lookahead: ``(params, x, y, step) -> log η``, where x is one particle's state one step before y.
+
+    Raises:
+        TypeError: if ``lookahead`` is not a function.
+
+    Examples:
+        >>> import jax, jaxpf
+        >>> key, model, flow = jax.random.key(0), jaxpf.models.local_level(), jaxpf.data.nile()
+        >>> guess = lambda p, x, y, step: jaxpf.distributions.Normal(x, 130.0).log_prob(y)
+        >>> jaxpf.run(key, model, flow, 256, filter=jaxpf.filters.Auxiliary(guess)).mean.shape
+        (100,)
     """
 
     lookahead: Callable[..., Any]

@@ -42,7 +42,11 @@ def combine(*filters: Filter) -> Filter:
     Args:
         filters: instances of ``Filter``, whose fields have different names.
 
+    Returns:
+        A ``Filter``, for the option ``filter=``.
+
     Raises:
+        TypeError: if an argument is not a ``Filter``.
         ValueError: if two of them cannot work together, as two proposals cannot.
 
     >>> combine(Laplace(), Quasi())

@@ -15,10 +15,17 @@ from jaxpf.core.summaries import average
 
 
 class Quasi(Filter):
-    """SQMC: sort the particles along a Hilbert curve before resampling, and take their noise from a shifted lattice.
+    """Sequential quasi-Monte Carlo, or SQMC (Gerber and Chopin, 2015).
 
-    Neighbours then descend from states that are close, and get noise that is far apart. It serves states of a few
-    coordinates. The shorthand is ``quasi=True``.
+    The particles are sorted along a Hilbert curve before resampling, and take their noise from a randomly shifted
+    lattice. The likelihood is unbiased, and varies less. The gain is small beyond four coordinates, and a state of more
+    than 16 is refused with a ``ValueError``. The shorthand is ``quasi=True``.
+
+    Examples:
+        >>> import jax, jaxpf
+        >>> key, model, flow = jax.random.key(0), jaxpf.models.local_level(), jaxpf.data.nile()
+        >>> jaxpf.run(key, model, flow, 256, filter=jaxpf.filters.Quasi()).mean.shape
+        (100,)
     """
 
     _quasi_random = True

@@ -18,7 +18,7 @@ from jaxpf.model import part_names
 
 
 class RaoBlackwell(Filter):
-    """Give each particle a Kalman filter for a part of the state, and draw only the rest.
+    """The Rao-Blackwellised filter: each particle has a Kalman filter for a part of the state, and draws the rest.
 
     That part must be linear and Gaussian given the rest. Its matrices are found by differentiating the model. In a
     stage of your own, a particle's ``state`` has the Kalman mean in the part's place. The shorthand is
@@ -26,6 +26,16 @@ class RaoBlackwell(Filter):
 
     Args:
         part: a key of the state, a path such as "pose.velocity", a list of those, or True for all of it.
+
+    Raises:
+        ValueError: if ``part`` names nothing; or, when the filter is run, if that part is not linear and Gaussian.
+
+    Examples:
+        >>> import jax, jaxpf
+        >>> key, model, flow = jax.random.key(0), jaxpf.models.local_level(), jaxpf.data.nile()
+        >>> result = jaxpf.run(key, model, flow, 256, filter=jaxpf.filters.RaoBlackwell(True))
+        >>> print(f"{result.log_likelihood:.1f}")  # exact, as the whole state is linear
+        -638.4
     """
 
     part: Any = True

@@ -4,21 +4,43 @@ from jaxpf.core.filter import Filter
 
 
 class Multinomial(Filter):
-    """Draw each ancestor independently. This varies most, and is the scheme that ``error_bars`` holds for."""
+    """Multinomial resampling: each ancestor is drawn independently.
+
+    This varies most, and is the scheme that ``error_bars`` needs. The shorthand is ``resampling="multinomial"``.
+
+    Examples:
+        >>> Multinomial().resampling
+        'multinomial'
+    """
 
     resampling = "multinomial"
     _relies_on = ("resample",)
 
 
 class Stratified(Filter):
-    """Draw one ancestor from each of ``count`` equal strata of the cumulative weights."""
+    """Stratified resampling: one ancestor is drawn from each of N equal strata of the cumulative weights.
+
+    The draws are independent, where systematic resampling uses one for all. The shorthand is
+    ``resampling="stratified"``.
+
+    Examples:
+        >>> Stratified().resampling
+        'stratified'
+    """
 
     resampling = "stratified"
     _relies_on = ("resample",)
 
 
 class Residual(Filter):
-    """Give a particle of weight w its floor(count x w) certain copies, and draw the rest independently."""
+    """Residual resampling: a particle of normalised weight W gets floor(N W) copies for certain.
+
+    The remaining ancestors are drawn independently. The shorthand is ``resampling="residual"``.
+
+    Examples:
+        >>> Residual().resampling
+        'residual'
+    """
 
     resampling = "residual"
     _relies_on = ("resample",)

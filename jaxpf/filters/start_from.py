@@ -10,10 +10,11 @@ from jaxpf import checks
 from jaxpf.core.cloud import Cloud
 from jaxpf.core.context import Now
 from jaxpf.core.filter import Filter, built_in
+from jaxpf.records import PyTree
 
 
 class StartFrom(Filter):
-    """Start from these particles, as x_0, in place of draws from the model's initial law.
+    """Start from these particles, as x_0, in place of draws from the model's initial distribution.
 
     If their number is not the first count, they are resampled to it. They are taken as given: no gradient reaches
     them.
@@ -22,13 +23,16 @@ class StartFrom(Filter):
         particles: a pytree like the state, whose arrays have the shape ``(n, ...)``.
         log_weights: of shape ``(n,)``, and not necessarily normalised. By default the weights are even.
 
+    Raises:
+        ValueError: if the lengths differ, or there is NaN or infinity.
+
     >>> import jaxpf
     >>> known = StartFrom(jnp.full(100, 1100.0))
     >>> jaxpf.run(jax.random.key(0), jaxpf.models.local_level(), jaxpf.data.nile(), 256, filter=known).mean.shape
     (100,)
     """
 
-    particles: Any
+    particles: PyTree
     log_weights: Any = None
 
     def __post_init__(self) -> None:

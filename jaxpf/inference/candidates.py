@@ -20,6 +20,7 @@ from jaxpf.inference.causes import with_cause
 from jaxpf.inference.doubts import filter_doubt, pass_on, watched
 from jaxpf.inference.likelihood import lean_filter
 from jaxpf.model import Model
+from jaxpf.panel import Series
 from jaxpf.results.assembly import assemble
 from jaxpf.results.comparison import Comparison, by_name
 from jaxpf.results.labels import labels_of
@@ -70,7 +71,7 @@ def _checked_prior(prior: Mapping[Hashable, float] | None, names: list[Hashable]
 def compare_models(
     key: jax.Array,
     models: Mapping[Hashable, Model],
-    observations: Any,
+    observations: Series,
     particles: int,
     *,
     prior: Mapping[Hashable, float] | None = None,
@@ -87,13 +88,16 @@ def compare_models(
     Carlo error of the last probabilities is above 0.03.
 
     Args:
-        key, observations: as in ``run``.
+        key: a JAX random key.
         models: the candidates, by name. Their states may differ.
+        observations: with shape ``(steps, ...)``: an array, a pandas or xarray object, or a ``Table``. NaN is missing.
         particles: how many all models have together. Each is padded to this many, and takes the time of that.
         prior: a probability for each name; by default equal.
-        switch: the chance in each step that the model is drawn anew from ``prior``, so that a model can come back.
+        switch: the probability in each step that the model is drawn anew from ``prior``, so that a model can come back.
         minimum: the fewest particles of any model; by default a tenth of an equal share.
-        options: as in ``log_likelihood``.
+        **options: for every model, the series' ``times``, ``inputs`` and ``start_time``, and the method: ``filter``,
+            ``resampling``, ``ess_threshold``, ``proposal``, ``lookahead``, ``quasi`` and ``marginalise``. ``run``
+            describes each.
 
     Returns:
         A ``Comparison``, with each model's ``probability`` and its ``probability_error`` at every step.

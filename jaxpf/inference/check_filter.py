@@ -25,6 +25,7 @@ from jaxpf.inference.series import prepare
 from jaxpf.inference.simulate import simulate
 from jaxpf.model import Model
 from jaxpf.models import linear_gaussian
+from jaxpf.panel import Series
 
 _OLD_COUNT, _NEW_COUNT = 24, 40  # a step that changes the count
 _CAPACITIES = 48, 192
@@ -45,7 +46,7 @@ class _Unclipped(Cloud):
         return jnp.clip(ancestors, 0, self.capacity - 1)
 
 
-def check_filter(filter: Filter, model: Model | None = None, observations: Any = None, **series: Any) -> None:
+def check_filter(filter: Filter, model: Model | None = None, observations: Series | None = None, **series: Any) -> None:
     """Raise an error if a stage of ``filter`` gives a wrong shape, gives NaN, or lets padding into its result.
 
     It takes the first step on small clouds, with a count that changes. Each stage of yours is run on two clouds that
@@ -55,8 +56,9 @@ def check_filter(filter: Filter, model: Model | None = None, observations: Any =
     Args:
         filter: the filter to check.
         model: one that the filter can serve. By default a linear Gaussian model with one coordinate.
-        observations: a series for it, whose first row is used. By default one is simulated.
-        series: ``times``, ``inputs`` and ``start_time``, as in ``run``.
+        observations: a series for it with shape ``(steps, ...)``, whose first row is used. By default one is
+            simulated.
+        **series: the series' ``times`` and ``inputs``, each with a row for each step, and its ``start_time``.
 
     Raises:
         ValueError: with the stage, the fault and a remedy.

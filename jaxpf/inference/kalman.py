@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import block_diag
+from numpy.typing import ArrayLike
 
 from jaxpf import contexts
 from jaxpf._kernels import kalman
@@ -28,7 +29,8 @@ from jaxpf.inference.panels import for_each_series
 from jaxpf.inference.precision import remark_on_prior, remark_on_smoother
 from jaxpf.inference.series import prepare
 from jaxpf.model import Model
-from jaxpf.panel import Panel
+from jaxpf.panel import Panel, Series
+from jaxpf.records import PyTree
 from jaxpf.results.kalman import KalmanResult
 from jaxpf.results.labels import labels_of
 from jaxpf.results.panels import PanelResult
@@ -149,34 +151,43 @@ def _solve(model: Model, data: Data) -> tuple[KalmanResult, jax.Array]:
         return KalmanResult(*moments(filtered), *moments(smoothed)[:2], terms.sum()), spoilt
 
 
-def _of_one_series(key: jax.Array, model: Model, observations: Any, **options: Any) -> KalmanResult:
+def _of_one_series(key: jax.Array, model: Model, observations: Series, **options: Any) -> KalmanResult:
     return kalman_filter(model, observations, **options)
 
 
 @overload
-def kalman_filter(model: Model, observations: Panel, **options: Any) -> PanelResult: ...  # type: ignore[overload-overlap]
+def kalman_filter(model: Model, observations: Panel, **options: Any) -> PanelResult: ...
 @overload
-def kalman_filter(model: Model, observations: Any, **options: Any) -> KalmanResult: ...
+def kalman_filter(model: Model, observations: Series, **options: Any) -> KalmanResult: ...
 def kalman_filter(  # type: ignore[misc]
-    model: Model, observations: Any, *, times: Any = None, inputs: Any = None, start_time: Any = None
+    model: Model,
+    observations: Series | Panel,
+    *,
+    times: ArrayLike | Panel | None = None,
+    inputs: PyTree = None,
+    start_time: float | jax.Array | Panel | None = None,
 ) -> KalmanResult | PanelResult:
     """The Kalman filter and Rauch-Tung-Striebel smoother of any model that is linear and Gaussian.
 
-    The matrices are read off the model's own functions. The state may be any pytree of real arrays, and its laws any
+    The matrices are read off the model's own functions. The state may be any pytree of real arrays, with any
     combination of ``Normal``, ``MultivariateNormal`` and ``Dirac`` within dicts, tuples and ``Transformed``.
     Covariances may be singular, and coordinates may have any units. ``jax.grad`` gives the exact score.
 
     Args:
-        model: A model whose means are linear in the state, and whose noise does not depend on it.
-        observations: With axes (step, ...), and NaN for what is missing. Or a ``Panel`` of such series.
-        times, inputs, start_time: As in ``run``.
+        model: a model whose means are linear in the state, and whose noise does not depend on it.
+        observations: with shape ``(steps, ...)``, and NaN for what is missing. Or a ``Panel`` of such series.
+        times: the time of each observation, with shape ``(steps,)``, for ``step.time`` and ``step.dt``. By default 1,
+            2, 3...
+        inputs: covariates, for ``step.inputs``: an array with shape ``(steps, ...)``, or a pytree of them.
+        start_time: the time of x_0; by default 1 before the first of ``times``.
 
     Returns:
-        The filtered and smoothed moments at each step, and the log-likelihood. For a panel, a ``PanelResult`` of them.
+        A ``KalmanResult``, with the filtered and smoothed moments at each step and the log-likelihood. For a panel, a
+        ``PanelResult`` of those.
 
     Raises:
-        ValueError: If the model is not linear, or its noise depends on the state.
-        TypeError: If a law is not normal, or the state holds integers.
+        ValueError: if the model is not linear, or its noise depends on the state.
+        TypeError: if a distribution is not normal, or the state holds integers.
 
     >>> import jaxpf
     >>> print(f"{kalman_filter(jaxpf.models.local_level(), jaxpf.data.nile()[1:]).log_likelihood:.2f}")

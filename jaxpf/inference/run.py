@@ -1,9 +1,10 @@
 """Filter a whole series."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, overload
 
 import jax
+from numpy.typing import ArrayLike
 
 from jaxpf import checks, contexts
 from jaxpf._autodiff.derivative import differentiable_records
@@ -25,10 +26,12 @@ from jaxpf.inference.precision import remark_on_precision
 from jaxpf.inference.series import prepare
 from jaxpf.machine import device_of
 from jaxpf.model import Model
-from jaxpf.panel import Panel
+from jaxpf.panel import Panel, Series
 from jaxpf.progress import Meter
+from jaxpf.records import PyTree
 from jaxpf.results.assembly import assemble
 from jaxpf.results.labels import labels_of
+from jaxpf.results.panels import PanelResult
 from jaxpf.results.result import Result, warn_of_problems
 
 _SMALL_JOB = 2**23  # steps times the largest count: a twentieth of a second, where a rung takes seconds to compile
@@ -96,68 +99,93 @@ def _ladder_for_job(spec: FilterSpec, data: Data) -> FilterSpec:
     return spec.with_options(capacities=capacities[::-2][::-1])
 
 
+@overload
 def run(
+    key: jax.Array, model: Model, observations: Panel, particles: int | Controller, **options: Any
+) -> PanelResult: ...
+@overload
+def run(key: jax.Array, model: Model, observations: Series, particles: int | Controller, **options: Any) -> Result: ...
+def run(  # type: ignore[misc]
     key: jax.Array,
     model: Model,
-    observations: Any,
+    observations: Series | Panel,
     particles: int | Controller,
     *,
     resampling: str = "systematic",
-    ess_threshold: Any = 1.0,
-    times: Any = None,
-    inputs: Any = None,
-    start_time: Any = None,
+    ess_threshold: float | jax.Array = 1.0,
+    times: ArrayLike | Panel | None = None,
+    inputs: PyTree = None,
+    start_time: float | jax.Array | Panel | None = None,
     proposal: Guide = None,
     lookahead: Guide = None,
     quasi: bool = False,
-    marginalise: Any = (),
+    marginalise: str | int | Iterable[str | int] = (),
     keep: Iterable[str] | None = None,
-    expectation: Callable[[Any], Any] | None = None,
+    expectation: Callable[[PyTree], PyTree] | None = None,
     quantiles: Iterable[float] = (),
     history: bool = False,
     error_bars: bool = False,
     capacities: Iterable[int] | None = None,
-    discount: Any = 1.0,
+    discount: float | jax.Array = 1.0,
     progress: bool | None = None,
     filter: Filter | None = None,
-) -> Any:
-    """Filter a series, and give a ``Result``. Works under ``jit``, ``vmap`` and ``grad``.
+) -> Result | PanelResult:
+    """Filter a whole series once. It works under ``jit``, ``vmap`` and ``grad``.
 
     Args:
-        key: a JAX random key.
+        key: a JAX random key, such as ``jax.random.key(0)``.
         model: the state-space model.
-        observations: a row for each step, as an array, a pandas or xarray object, or a ``Table``. NaN is missing, so
-            trailing rows of NaN are a forecast. A ``Panel`` gives a result for each of its series, by name.
-        particles: a controller, or an int for a fixed count with no assessment.
+        observations: with shape ``(steps,)`` or ``(steps, ...)``: an array, a pandas or xarray object, or a ``Table``,
+            which brings its own times and inputs. NaN is missing, so trailing rows of NaN are a forecast. Or a
+            ``Panel`` of such series.
+        particles: the number of particles, or a controller from ``jaxpf.control``. Only a controller computes ranks and
+            PITs, and so gives a verdict: ``control.Fixed(n)`` does so with a fixed number.
         resampling: "systematic", "stratified", "multinomial" or "residual".
-        ess_threshold: resample when the effective sample size is below this fraction of the count; 1 is every step.
-        times: the time of each observation, for ``step.time`` and ``step.dt``.
-        inputs: covariates, a pytree with a row for each step, for ``step.inputs``.
+        ess_threshold: resample when the effective sample size is below this share of the particles; 1 is every step.
+        times: the time of each observation, with shape ``(steps,)``, for ``step.time`` and ``step.dt``. By default 1,
+            2, 3...
+        inputs: covariates, for ``step.inputs``: an array with shape ``(steps, ...)``, or a pytree of them.
         start_time: the time of x_0; by default 1 before the first of ``times``.
-        proposal: ``(p, x, y, step) -> distribution`` to draw the next state from, for a guided filter; or "laplace"
-            for one that jaxpf derives from a Gaussian transition.
-        lookahead: ``(p, x, y, step) -> log-weight`` that guesses how well x will explain y, for an auxiliary filter;
-            or "laplace" for the exact one, if the observation is linear and Gaussian.
-        quasi: sequential quasi-Monte Carlo, for states of a few coordinates.
-        marginalise: the part of the state that is linear and Gaussian given the rest, for which each particle is to
-            carry a Kalman filter: a key, a path such as "pose.velocity", a list of those, or True for all.
+        proposal: ``(p, x, y, step) -> distribution`` to draw the next state from, for a guided filter; or "laplace" for
+            one that jaxpf derives from a Gaussian transition.
+        lookahead: ``(p, x, y, step) -> log-weight`` that guesses how well x will explain y, for an auxiliary filter; or
+            "laplace" for the exact one, if the observation is linear and Gaussian.
+        quasi: whether to use sequential quasi-Monte Carlo (SQMC), for states of a few coordinates.
+        marginalise: for Rao-Blackwellisation, the part of the state that is linear and Gaussian given the rest: a key,
+            a path such as "pose.velocity", a list of those, or True for all.
         keep: which of "mean", "variance", "ess", "rank" and "pit" to compute; by default all.
         expectation: a function of one state, whose weighted mean is kept for each step.
-        quantiles: levels at which to keep quantiles of the state and of the predicted observation.
-        history: keep every step's particles, which takes memory for steps x maximum.
-        error_bars: estimate the Monte Carlo error from this one run. Needs multinomial resampling at every step.
-        capacities: the sizes at which to compile the step. By default, only those that win back their compile time.
-        discount: for gradients, see ``log_likelihood``.
+        quantiles: levels between 0 and 1, at which to keep quantiles of the state and of the predicted observation.
+        history: whether to keep every step's particles, which takes memory for steps x particles.
+        error_bars: whether to estimate the Monte Carlo error from this one run. It needs multinomial resampling at
+            every step.
+        capacities: the array lengths at which to compile the step. By default, those that repay their compile time.
+        discount: for gradients only, the factor from 0 to 1 by which the derivatives of past weights fade at each step.
+            Below 1 the gradient has less variance and some bias (MOP-α).
         progress: whether to show a bar; by default on terminals and in notebooks, once a second has passed.
         filter: the method, as a ``Filter``; by default the bootstrap filter. ``resampling``, ``proposal``,
             ``lookahead``, ``quasi`` and ``marginalise`` are shorthand for objects of ``jaxpf.filters``, and are
             combined with it.
 
-    >>> import jaxpf
-    >>> model = jaxpf.models.stochastic_growth()
-    >>> states, ys = jaxpf.simulate(jax.random.key(0), model, 100)
-    >>> run(jax.random.key(1), model, ys, 256).mean.shape
-    (100,)
+    Returns:
+        A ``Result``, with the ``log_likelihood``, and with the filtered ``mean`` and ``variance`` as pytrees like the
+        state whose arrays have shape ``(steps, ...)``. For a panel, a ``PanelResult`` of those.
+
+    Raises:
+        ValueError: if a shape or an option is wrong, the filter cannot serve the model, or the run cannot fit in
+            memory.
+        TypeError: if an argument has the wrong type, or a model's function returns no distribution.
+
+    Warns:
+        FilterWarning: if the model gives NaN, or no particle can explain an observation. The run goes on, and the
+            result's ``nan_at`` or ``failed_at`` names the step. Under ``jit`` there is no warning, so check those.
+
+    Examples:
+        >>> import jax, jaxpf
+        >>> key, model, flow = jax.random.key(0), jaxpf.models.local_level(), jaxpf.data.nile()
+        >>> result = jaxpf.run(key, model, flow, 256)
+        >>> result.mean.shape, bool(-642 < result.log_likelihood < -635)
+        ((100,), True)
     """
     options: dict[str, Any] = {
         "particles": particles,

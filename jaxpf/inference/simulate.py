@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from numpy.typing import ArrayLike
 
 from jaxpf import checks, contexts, notices
 from jaxpf._kernels.lockstep import on_each_device
@@ -22,6 +23,7 @@ from jaxpf.inference.precision import remark_on_precision
 from jaxpf.inference.series import prepare_steps
 from jaxpf.machine import memory_limit
 from jaxpf.model import Model
+from jaxpf.records import PyTree
 
 
 def _as_observed(drawn: jax.Array) -> jax.Array:
@@ -58,17 +60,42 @@ def simulate_series(key: jax.Array, model: Model, data: Data, steps: int) -> tup
 
 
 def simulate(
-    key: jax.Array, model: Model, steps: int, *, times: Any = None, inputs: Any = None, start_time: Any = None
-) -> tuple[Any, jax.Array]:
-    """Draw x_1..x_steps and y_1..y_steps, each with time on the first axis.
+    key: jax.Array,
+    model: Model,
+    steps: int,
+    *,
+    times: ArrayLike | None = None,
+    inputs: PyTree = None,
+    start_time: float | jax.Array | None = None,
+) -> tuple[PyTree, jax.Array]:
+    """Draw one series of states and observations from a model. It works under ``jit`` and ``vmap``.
 
-    Observations are floats, counts too, so that NaN can mark missing ones. ``times``, ``inputs`` and ``start_time``
-    are as in ``run``.
+    Args:
+        key: a JAX random key. The same key may also be given to a filter, whose draws are independent of these.
+        model: the state-space model.
+        steps: the length of the series.
+        times: the time of each observation, with shape ``(steps,)``, for ``step.time`` and ``step.dt``. By default 1,
+            2, 3...
+        inputs: covariates, for ``step.inputs``: an array with shape ``(steps, ...)``, or a pytree of them.
+        start_time: the time of x_0; by default 1 before the first of ``times``.
 
-    >>> import jaxpf
-    >>> states, ys = simulate(jax.random.key(0), jaxpf.models.lorenz63(), 5)
-    >>> states.shape, ys.shape
-    ((5, 3), (5,))
+    Returns:
+        The states x_1 to x_steps, as a pytree like the state whose arrays have shape ``(steps, ...)``, and the
+        observations, with shape ``(steps, ...)``. Observations are floats, counts too, so that NaN can mark missing
+        ones.
+
+    Raises:
+        ValueError: if ``times`` or ``inputs`` has another length, or the series cannot fit in memory.
+        TypeError: if a model's function returns no distribution.
+
+    Warns:
+        FilterWarning: if the model gives NaN or infinity.
+
+    Examples:
+        >>> import jax, jaxpf
+        >>> states, ys = jaxpf.simulate(jax.random.key(0), jaxpf.models.local_level(), 5)
+        >>> states.shape, ys.shape
+        ((5,), (5,))
     """
     steps, model = checks.step_count(steps), checked_model(model)
     data = prepare_steps(model, steps, times, inputs, start_time)

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpf import checks, contexts
 from jaxpf._kernels.lockstep import on_each_device
@@ -26,6 +27,7 @@ from jaxpf.inference.streaming_step import pure_step, rung_program
 from jaxpf.inference.times import RECENT_GAPS, check_resolution, guarded_gaps, in_two_parts
 from jaxpf.inference.values import as_arrays, as_numbers, checked_observation
 from jaxpf.model import Model
+from jaxpf.records import PyTree
 from jaxpf.results.result import Result, warn_of_problems
 
 _FROM_THIS_STEP = "From this step on the stream uses the edited code. To use it from the start, call jaxpf.init again"
@@ -61,20 +63,35 @@ def init(
     model: Model,
     particles: int | Controller,
     *,
-    inputs: Any = None,
-    start_time: Any = None,
+    inputs: PyTree = None,
+    start_time: float | jax.Array | None = None,
     **options: Any,
 ) -> FilterState:
-    """Begin a filter that ``step`` carries on. With the same key and options, it gives the results of ``run``.
+    """Start a filter that takes one observation at a time, through ``step``.
 
-    The stream runs the model's code as it is at this call. If the model reads covariates, ``inputs`` is an
-    example of one step's: only its shapes and types matter.
+    With the same key and options, it gives the results of ``run``. It runs the model's code as it is at this call.
 
-    >>> import jaxpf
-    >>> state = init(jax.random.key(0), jaxpf.models.local_level(), 256)
-    >>> state, result = step(state, 1160.0)
-    >>> int(state.number)
-    1
+    Args:
+        key: a JAX random key.
+        model: the state-space model.
+        particles: the number of particles, or a controller from ``jaxpf.control``.
+        inputs: if the model reads covariates, an example of one step's. Only its shapes and types matter.
+        start_time: the time of x_0; by default 1 before the first ``time`` that ``step`` is given.
+        **options: the method (``filter``, ``resampling``, ``ess_threshold``, ``proposal``, ``lookahead``, ``quasi`` and
+            ``marginalise``), what to compute (``keep``, ``expectation``, ``quantiles`` and ``error_bars``), and
+            ``capacities``. ``run`` describes each.
+
+    Returns:
+        A ``FilterState`` that holds draws of x_0.
+
+    Raises:
+        ValueError: if an option is wrong, or the filter cannot serve the model or needs the whole series.
+        TypeError: if an argument has the wrong type, or a model's function returns no distribution.
+
+    Examples:
+        >>> import jax, jaxpf
+        >>> int(jaxpf.init(jax.random.key(0), jaxpf.models.local_level(), 256).number)
+        0
     """
     spec = configure(model, particles, **options)
     time = np.full(2, np.nan, real_dtype()) if start_time is None else _checked_time("start_time", start_time)
@@ -156,8 +173,35 @@ def _checked_step_inputs(recent: Any, inputs: Any) -> Any:
     return jax.tree.map(lambda rows, new: new if new.dtype == rows.dtype else new.astype(rows.dtype), recent, inputs)
 
 
-def step(state: FilterState, observation: Any, *, time: Any = None, inputs: Any = None) -> tuple[FilterState, Result]:
-    """Take in one observation. The result describes this step, with the run's totals so far."""
+def step(
+    state: FilterState, observation: ArrayLike, *, time: float | jax.Array | None = None, inputs: PyTree = None
+) -> tuple[FilterState, Result]:
+    """Take one observation into a filter that ``init`` started. It works under ``jit``, ``scan`` and ``vmap``.
+
+    Args:
+        state: from ``init``, ``load_state`` or an earlier ``step``. It is not changed, and stays valid.
+        observation: a number, or an array shaped like one draw from the model's observation. NaN is missing.
+        time: the observation's time, for ``step.time`` and ``step.dt``. By default the step's number.
+        inputs: this step's covariates, in the form that ``init`` was given.
+
+    Returns:
+        The new ``FilterState``, and a ``Result`` of this step, whose arrays have no axis of steps. Its
+        ``log_likelihood`` and ``cost`` are totals so far.
+
+    Raises:
+        ValueError: if a shape is wrong, or ``time`` is before the previous one.
+        TypeError: if ``state`` is no ``FilterState``, or ``inputs`` has floats where ``init`` had integers.
+
+    Warns:
+        FilterWarning: if the model gives NaN, or no particle can explain the observation.
+
+    Examples:
+        >>> import jax, jaxpf
+        >>> state = jaxpf.init(jax.random.key(0), jaxpf.models.local_level(), 256)
+        >>> state, latest = jaxpf.step(state, 1160.0)
+        >>> int(state.number), latest.mean.shape
+        (1, ())
+    """
     if not isinstance(state, FilterState):
         raise TypeError(f"state must come from jaxpf.init or jaxpf.step, not be a {type(state).__name__}.")
     y = checked_observation(observation)

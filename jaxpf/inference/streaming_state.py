@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpf import checks, contexts, notices
 from jaxpf._kernels.random import key_words
@@ -19,6 +20,7 @@ from jaxpf.core.spec import FilterSpec
 from jaxpf.core.state import RunState
 from jaxpf.inference.bundle import Layout
 from jaxpf.inference.given_particles import with_given_particles
+from jaxpf.records import PyTree
 
 
 class Totals(NamedTuple):
@@ -93,10 +95,17 @@ class Resting(NamedTuple):
 
 @jax.tree_util.register_pytree_with_keys_class
 class FilterState:
-    """A filter between two observations: a pytree of plain arrays, which ``jaxpf.save_state`` can store.
+    """A filter between two observations, as ``init`` and ``step`` return it. It is immutable.
 
-    Between calls from Python it holds only as many slots as its count needs. To JAX it always shows the largest
-    capacity, so that its shapes never change.
+    It is a pytree of plain arrays, which ``save_state`` can store. Between calls from Python its arrays are only as
+    long as the number of particles needs. JAX always sees them padded to the controller's maximum, so that their shapes
+    never change.
+
+    Examples:
+        >>> import jax, jaxpf
+        >>> state = jaxpf.init(jax.random.key(0), jaxpf.models.local_level(), 256)
+        >>> state.particles.shape, state.weights.shape
+        ((256,), (256,))
     """
 
     def __init__(self, spec: FilterSpec, held: Streamed | Resting) -> None:
@@ -134,17 +143,17 @@ class FilterState:
 
     @property
     def number(self) -> jax.Array:
-        """The steps taken."""
+        """The number of observations taken so far."""
         return jnp.asarray(self._held.run.done)
 
     @property
     def log_likelihood(self) -> jax.Array:
-        """Of all observations so far."""
+        """The estimated log-likelihood of all observations so far."""
         return jnp.asarray(self._held.totals.log_likelihood.sum(-1))
 
     @property
-    def particles(self) -> Any:
-        """The present particles along the first axis, padded to the largest capacity. What is marginalised is drawn."""
+    def particles(self) -> PyTree:
+        """A pytree like the state, with shape ``(capacity, ...)``. A marginalised part is drawn."""
         streamed = self._streamed
         return jax.tree.map(
             lambda leaf: jnp.moveaxis(leaf, -1, 0), whole_cloud(self._spec, streamed.run, streamed.recent).particles
@@ -152,11 +161,21 @@ class FilterState:
 
     @property
     def weights(self) -> jax.Array:
-        """Their normalised weights; 0 in padding."""
+        """The particles' normalised weights, with shape ``(capacity,)``. They are 0 in padding."""
         return self._streamed.run.current.masked().normalised
 
-    def with_params(self, params: Any) -> "FilterState":
-        """The same filter, going on with other parameter values."""
+    def with_params(self, params: PyTree) -> "FilterState":
+        """The same filter, going on with other parameter values. Nothing is compiled.
+
+        Args:
+            params: a pytree with the structure and shapes of the model's ``params``.
+
+        Returns:
+            A new state.
+
+        Raises:
+            TypeError: if a fraction is given for a parameter that was an integer.
+        """
         model = self._spec.model
 
         def like(old: Any, new: Any) -> Any:
@@ -172,12 +191,19 @@ class FilterState:
         return FilterState(spec, self._resting._replace(spec_leaves=jax.tree.leaves(spec)))
 
     def with_key(self, key: jax.Array) -> "FilterState":
-        """The same filter, going on with the random numbers of ``key``, so that copies of one state can part ways."""
+        """The same filter, going on with other random numbers, so that copies of one state can differ.
+
+        Args:
+            key: a JAX random key.
+
+        Returns:
+            A new state.
+        """
         streamed = self._streamed
         run = streamed.run._replace(key=key_words(checks.random_key(key)))
         return FilterState(self._spec, streamed._replace(run=run))
 
-    def with_particles(self, particles: Any, log_weights: Any = None) -> "FilterState":
+    def with_particles(self, particles: PyTree, log_weights: ArrayLike | None = None) -> "FilterState":
         """The same filter, going on from other particles. The log-likelihood so far and the next count are kept.
 
         Args:
@@ -186,11 +212,14 @@ class FilterState:
             log_weights: of shape ``(n,)``, and not necessarily normalised. By default the weights are even; pass
                 ``jnp.log(state.weights)`` to keep them.
 
+        Returns:
+            A new state.
+
         Raises:
             ValueError: if the particles are not shaped like states, or are too many.
 
         >>> import jaxpf
-        >>> state = jaxpf.init(jax.random.key(0), jaxpf.models.local_level(), 64)
+        >>> state = jaxpf.init(jax.random.key(0), jaxpf.models.local_level(), 256)
         >>> moved = state.with_particles(state.particles + 100.0, jnp.log(state.weights))
         """
         streamed = self._streamed

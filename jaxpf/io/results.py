@@ -130,6 +130,9 @@ def load_result(path: str | os.PathLike[str], *, model: Model | None = None) -> 
     Raises:
         ValueError: if the file is a CSV, is damaged, is not jaxpf's or is from a later jaxpf; or if ``model`` has
             other parameters than the fit.
+
+    Examples:
+        >>> result = load_result("nile.nc")  # doctest: +SKIP
     """
     path = os.fspath(path)
     if model is not None and not isinstance(model, Model):

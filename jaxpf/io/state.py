@@ -105,9 +105,25 @@ def _is_key(leaf: Any) -> bool:
 
 
 def save_state(path: str | os.PathLike[str], state: FilterState) -> None:
-    """Write a state from ``init`` or ``step``, whole or not at all.
+    """Write a streaming filter to a file, whole or not at all. The file holds numbers and no code.
 
-    If the model has been edited since ``init`` there is a warning, and the file belongs to the code before the edit.
+    Args:
+        path: the file, in NumPy's ``.npz`` format. An existing one is replaced.
+        state: from ``init`` or ``step``.
+
+    Raises:
+        TypeError: if ``state`` is not a ``FilterState``.
+
+    Warns:
+        FilterWarning: if the model has been edited since ``init``. The file then belongs to the code before the edit.
+
+    Examples:
+        >>> import jax, jaxpf, tempfile
+        >>> state = jaxpf.init(jax.random.key(0), jaxpf.models.local_level(), 256)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     jaxpf.save_state(f"{folder}/filter.npz", jaxpf.step(state, 1160.0)[0])
+        ...     int(jaxpf.load_state(f"{folder}/filter.npz", like=state).number)
+        1
     """
     _require_state("state", state)
     header = {"format_version": FORMAT, "origin": _origin(), "filter": _description(state)}
@@ -180,10 +196,23 @@ def _require_same_code(path: str, header: dict[str, Any], trial: np.ndarray, sta
 
 
 def load_state(path: str | os.PathLike[str], like: FilterState) -> FilterState:
-    """Read a state that ``save_state`` wrote.
+    """Read a streaming filter that ``save_state`` wrote.
 
-    The file has no code, so ``like`` supplies it: call ``jaxpf.init`` with the same model, controller and options, and
-    any key. Every number comes from the file, the random key and the model's parameters included.
+    Args:
+        path: the file.
+        like: supplies the code, which the file lacks. Call ``jaxpf.init`` with the same model, controller and options,
+            and any key.
+
+    Returns:
+        A ``FilterState`` for ``step``. Every number comes from the file, the random key and the model's parameters
+        included.
+
+    Raises:
+        ValueError: if the file is damaged, or ``like`` has another model, controller, option, precision or shape.
+        TypeError: if ``like`` is not a ``FilterState``.
+
+    Examples:
+        >>> state = load_state("filter.npz", like=jaxpf.init(key, model, 256))  # doctest: +SKIP
     """
     _require_state("like", like)
     header, trial, arrays = _read(path := os.fspath(path))

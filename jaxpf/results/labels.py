@@ -6,7 +6,12 @@ from typing import Any
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Labels:
-    """The names that came with the data: a pandas index for the steps, and the observed columns."""
+    """The names that came with the data, which a result keeps as ``labels``.
+
+    Attributes:
+        index: a pandas index, with an entry for each step.
+        columns: the names of the observed coordinates, or None.
+    """
 
     index: Any
     columns: tuple[Any, ...] | None

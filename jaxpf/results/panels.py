@@ -19,16 +19,24 @@ _MOST_LINES = 20  # of series in a summary: about a terminal's height
 
 
 class PanelResult(BaseResult, Panel):
-    """A result for each series of a ``Panel``, by name, and their totals. Each keeps its own labels."""
+    """A result for each series of a ``Panel``, as ``result[name]``, and their totals. Each keeps its own labels.
+
+    Examples:
+        >>> import jax, jaxpf
+        >>> key, model, flow = jax.random.key(0), jaxpf.models.local_level(), jaxpf.data.nile()
+        >>> found = jaxpf.run(key, model, jaxpf.Panel({"early": flow[:50], "late": flow[50:]}), 256)
+        >>> found["late"].mean.shape, found.log_likelihood.shape
+        ((50,), ())
+    """
 
     @property
     def log_likelihood(self) -> Any:
-        """Of all the series, which are independent."""
+        """The sum of the log-likelihoods of all series."""
         return sum(result.log_likelihood for result in self.values())
 
     @property
     def cost(self) -> Any:
-        """The particle-steps spent on all."""
+        """The particle-steps spent on all series."""
         return sum(result.cost for result in self.values())
 
     @property

@@ -9,7 +9,7 @@ from jaxpf import checks, notices
 from jaxpf.assessment.health import Health, health_of
 from jaxpf.assessment.verdict import Run, Verdict, judge
 from jaxpf.filters.combining import guide_options
-from jaxpf.records import Record, static
+from jaxpf.records import PyTree, Record, static
 from jaxpf.results.base import BaseResult, counted, counts_text, lacks_axes
 from jaxpf.results.digits import decimals, with_error
 from jaxpf.results.history import Blocks, History
@@ -19,44 +19,62 @@ from jaxpf.results.names import OF_ESTIMATE, PER_RUN, PER_STEP
 if TYPE_CHECKING:
     import xarray as xr
 
-_HELPFUL_TWIST = 0.5  # ESS over count: the customary mark of weights that are too uneven to keep
+_HELPFUL_TWIST = 0.5  # ESS / N. Convention: the customary mark of weights that are too uneven to keep
 
 
 class Result(BaseResult, Record):
-    """The outcome of ``run``, of ``estimate``, or of one ``step`` (without the time axis). What is not kept is None.
+    """The outcome of ``run``, of ``estimate``, or of one ``step``. It is a pytree, and prints as a summary.
 
-    For each step:
-        mean, variance: of the state given the observations so far, as pytrees like the state.
-        ess, num_particles: the effective and the actual number of particles.
-        diversity: about how many different values the least varied coordinate has. It is kept with ``ess`` by a
-            controller, and falls where noise does not renew what resampling has copied.
-        inheritance: the relative variance of the weights that is due to the step before. Noisy, and kept likewise.
-        imbalance: two estimates of what the step before added to the log-likelihood's variance, from the offspring of
-            8 and of 32 parts of its cloud. Noisy too, and kept likewise, but not with ``quasi``.
-        rank, pit: the statistics A and B; -1 and NaN where the observation is missing.
-        log_predictive: the log-density of the observation given the earlier ones.
-        p_value: the outcome of the block's test at a block's last step, else NaN. See ``blocks``.
-        pit_of_draws: for an observation law that is not jaxpf's own, where a few of its draws fall in its cdf. The
+    Fields from ``mean`` to ``extras`` have a row for each step, except in the result of ``step``. The others describe
+    the whole run. What was not computed is None. From ``estimate``, ``num_particles``, ``ess`` and ``diversity`` are
+    sums over its filters.
+
+    Attributes:
+        mean: of the state given the observations so far: a pytree like the state, with shape ``(steps, ...)``.
+        variance: of each coordinate of the state, shaped like ``mean``.
+        log_predictive: the log-density of each observation given the earlier ones, with shape ``(steps,)``.
+        num_particles: the number of particles.
+        ess: the effective sample size, 1 / Σ W² for the normalised weights W.
+        pit: the predictive cdf at the observation, shaped like the observations, and NaN where they are missing. It
+            needs a controller, as do the next six.
+        rank: how many of ``draws`` fictitious observations lie below the real one; -1 where that is missing.
+        p_value: the outcome of a block's test at the block's last step, else NaN. ``blocks`` lists them.
+        unexplained: whether the observation stayed far out in its prediction, although more particles were tried.
+        diversity: about how many distinct values the least varied coordinate has among the particles.
+        inheritance: N Σ W[i] W[i + 1] - 1, the covariance of the relative weights of neighbouring particles, which
+            mostly share an ancestor. It is noisy.
+        imbalance: with shape ``(steps, 2)``, two noisy estimates of what the previous step added to the variance of the
+            log-likelihood, from the offspring of 8 and of 32 groups of particles. None with ``quasi``.
+        pit_of_draws: for an observation's distribution that is not jaxpf's own, its cdf at a few of its own draws. The
             verdict trusts ``pit`` only if these are uniform.
-        unexplained: where more particles did not remove a surprise.
-        expectation, quantiles, predictive_quantiles, mean_error, history: see ``run``.
-        extras: what the filter records of its own, by name: see ``Cloud.with_extras``.
-
-    For the run:
-        log_likelihood: the sum of ``log_predictive``. Its exponential is unbiased, unless ``retries`` is set (the
-            controller may redo steps) or ``biased`` is (the filter says so of itself).
-        cost: the particle-steps spent, redone ones included.
-        failed_at: the number of the first step that no particle could explain, else -1.
-        nan_at: the number of the first step at which the model gave NaN, else -1.
+        quantiles: with ``quantiles=``, those of the state, with shape ``(steps, levels, ...)``.
+        predictive_quantiles: the same of the predicted observation.
+        expectation: with ``expectation=``, the weighted mean of that function.
+        mean_error: from ``estimate`` or with ``error_bars``, the standard error of ``mean``.
+        history: with ``history=True``, a ``History`` of all particles.
+        extras: what the filter records of its own, by name, through ``Cloud.with_extras``.
+        log_likelihood: the sum of ``log_predictive``. Its exponential is unbiased, unless ``retries`` or ``biased``.
+        retries: whether the controller may take steps again.
+        biased: whether the filter says of itself that it is biased.
+        cost: the particle-steps spent, repeated ones included.
+        failed_at: the number of the first step that no particle could explain, counting from 1; else -1.
+        nan_at: the number of the first step at which the model gave NaN; else -1.
         nan_cause: why, in words, if that is known.
         likelihood_variance: with ``error_bars``, an estimate of var(Z) / Z² for the likelihood Z.
+        converged: from ``estimate``, whether the tolerances were met.
+        advice: if they were not, where the error arises and what would help.
+        log_likelihood_error: from ``estimate``, the standard error of ``log_likelihood``.
+        filters: from ``estimate``, how many filters were pooled.
+        unit_deviation_count: from ``estimate``, the number of particles at which one filter's log-likelihood has a
+            standard deviation of 1, as fitting and MCMC need. It is for a filter with the options in ``method``. None
+            if a filter failed.
 
-    From ``estimate``, whose ``num_particles``, ``ess`` and ``diversity`` are sums over its filters:
-        converged: whether the tolerances were met. If not, ``advice`` says where the error arises and what would help.
-        log_likelihood_error, mean_error: standard errors.
-        filters: how many were pooled.
-        unit_deviation_count: the particles at which one filter's log-likelihood has a standard deviation of 1, as
-            fitting and MCMC need. It is for a filter with the options in ``method``. None if a filter failed.
+    Examples:
+        >>> import jax, jaxpf
+        >>> key, model, flow = jax.random.key(0), jaxpf.models.local_level(), jaxpf.data.nile()
+        >>> table = jaxpf.run(key, model, flow, 256).to_pandas()
+        >>> table[["mean", "variance", "ess"]].shape
+        (100, 3)
     """
 
     log_likelihood: Any
@@ -65,17 +83,17 @@ class Result(BaseResult, Record):
     nan_at: Any
     num_particles: Any
     log_predictive: Any
-    mean: Any = None
-    variance: Any = None
+    mean: PyTree = None
+    variance: PyTree = None
     ess: Any = None
     rank: Any = None
     pit: Any = None
     p_value: Any = None
     unexplained: Any = None
-    expectation: Any = None
-    quantiles: Any = None
+    expectation: PyTree = None
+    quantiles: PyTree = None
     predictive_quantiles: Any = None
-    mean_error: Any = None
+    mean_error: PyTree = None
     likelihood_variance: Any = None
     history: History | None = None
     pit_of_draws: Any = None

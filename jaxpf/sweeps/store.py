@@ -143,7 +143,21 @@ class Store:
 
 
 def open_sweep(path: str | os.PathLike[str]) -> xr.Dataset:
-    """Read a store, finished or not. The variable ``finished`` says which runs are there."""
+    """Read the store of a sweep, finished or not.
+
+    Args:
+        path: the folder that ``sweep`` was given as ``out``.
+
+    Returns:
+        The dataset that ``sweep`` returns, with a variable ``finished`` that says which runs are there.
+
+    Raises:
+        ValueError: if the folder is no store, or one of its batches is damaged.
+
+    Examples:
+        >>> found = open_sweep("my-sweep")  # doctest: +SKIP
+        >>> found["mse"].where(found["finished"]).mean("run")  # doctest: +SKIP
+    """
     folder = pathlib.Path(path)
     manifest, parts = _read_manifest(folder), []
     for file in sorted(folder.glob(_BATCHES)):

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from jaxpf import checks, machine, notices
 from jaxpf._runtime.jobs import Work
@@ -16,8 +17,9 @@ from jaxpf._runtime.problems import warn_of_unseen_code
 from jaxpf._runtime.workers import workers_for
 from jaxpf.control import Controller
 from jaxpf.model import Model
-from jaxpf.panel import Panel
+from jaxpf.panel import Panel, Series
 from jaxpf.progress import progress_bar
+from jaxpf.records import PyTree
 from jaxpf.sweeps import grid as grids
 from jaxpf.sweeps import identity, plan, store
 from jaxpf.sweeps.data import all_series, labelled
@@ -37,7 +39,7 @@ def sweep(
     *,
     runs: int,
     steps: int | None = None,
-    observations: Any = None,
+    observations: Series | Panel | None = None,
     grid: Mapping[str, Any] | None = None,
     keep: Iterable[Any] | Mapping[str, Any] | None = None,
     truth: Model | str | None = None,
@@ -45,9 +47,9 @@ def sweep(
     executor: Any = None,
     batch_size: int | None = None,
     progress: bool | None = None,
-    times: Any = None,
-    inputs: Any = None,
-    start_time: Any = None,
+    times: ArrayLike | Panel | None = None,
+    inputs: PyTree = None,
+    start_time: float | Panel | None = None,
     **options: Any,
 ) -> xr.Dataset:
     """Run a filter ``runs`` times in each cell of a grid, on all local cores and devices or on a cluster.
@@ -56,34 +58,51 @@ def sweep(
     ``run(k, ...)`` repeats it.
 
     Args:
-        particles: a count or a controller, unless the grid has an axis "particles".
-        steps: simulate this many steps for each run, and report ``mse`` against the true states.
-        observations: or filter these in every run. A ``Panel`` gives a first axis "series".
+        key: a JAX random key.
+        model: the state-space model, with the parameters that the grid does not set.
+        particles: the number of particles or a controller, unless the grid has an axis "particles".
+        runs: the number of runs in each cell.
+        steps: simulate a series of this length for each run, and report ``mse`` against its true states.
+        observations: in place of ``steps``, one series with shape ``(steps, ...)`` that every run filters. A ``Panel``
+            gives a first axis "series".
         grid: values for "particles", for model parameters and controller settings by name, for "resampling" and
             "ess_threshold", and for the methods: "filter", "proposal", "lookahead", "quasi" and "marginalise". Each is
             a list, or a dict of labels and values.
-        keep: what to keep beside the per-run fields: names of ``Result``'s fields, "states" and "observations", and
-            dicts of functions ``(result, states) -> array``, which run on the device. One that has a third
-            parameter called ``observations`` gets those too. "seconds" is the time that each run's filter took one
-            worker, without compiling or simulating. It is kept unasked if the grid has an axis of methods.
+        keep: what to keep beside ``log_likelihood``, ``cost``, ``failed_at``, ``nan_at`` and ``mse``: names of the
+            fields of ``Result``, "states" and "observations", and dicts of functions ``(result, states) -> array``,
+            which run on the device. One that has a third parameter called ``observations`` gets those too. "seconds" is
+            the time that each run's filter took one worker, without compiling or simulating. It is kept unasked if the
+            grid has an axis of methods.
         truth: the model to simulate from. By default ``model``, so all cells share their data; "cell" gives each cell
             its own parameters, with shared random numbers.
         out: a folder that keeps each finished batch. The same call resumes from it, also with more runs.
-        executor: a ``dask.distributed.Client``.
+        executor: a ``dask.distributed.Client``, whose workers then take the batches.
         batch_size: the runs in a batch; by default a few seconds' worth that fit in memory.
-        progress: show a bar; by default on terminals and in notebooks.
-        times, inputs, start_time, options: as in ``run``.
+        progress: whether to show a bar; by default on terminals and in notebooks.
+        times: the time of each observation, with shape ``(steps,)``, for ``step.time`` and ``step.dt``. By default 1,
+            2, 3...
+        inputs: covariates, for ``step.inputs``: an array with shape ``(steps, ...)``, or a pytree of them.
+        start_time: the time of x_0; by default 1 before the first of ``times``.
+        **options: for every cell, the method (``filter``, ``resampling``, ``ess_threshold``, ``proposal``,
+            ``lookahead``, ``quasi`` and ``marginalise``), what to compute (``expectation``, ``quantiles`` and
+            ``error_bars``), and ``capacities``. ``run`` describes each.
 
     Returns:
         A dataset whose variables have the grid's axes, then ``run``, then any axes of their own.
 
     Raises:
-        ValueError: if ``out`` holds a sweep with another key, code, data or setting. It is left as it is.
+        ValueError: if the grid names something unknown, or if ``out`` holds a sweep with another key, code, data or
+            setting. That store is left as it is.
+        TypeError: under ``jit``, ``vmap`` or ``grad``.
 
-    >>> import jaxpf
-    >>> model = jaxpf.models.stochastic_growth()
-    >>> sweep(jax.random.key(0), model, 64, runs=8, steps=50, grid={"sigma_v": [0.5, 1.0]}).mse.dims
-    ('sigma_v', 'run')
+    Warns:
+        FilterWarning: if some runs failed at a step. ``failed_at`` and ``nan_at`` say which.
+
+    Examples:
+        >>> import jaxpf
+        >>> model = jaxpf.models.stochastic_growth()
+        >>> sweep(jax.random.key(0), model, 64, runs=8, steps=50, grid={"sigma_v": [0.5, 1.0]}).mse.dims
+        ('sigma_v', 'run')
     """
     key, runs = checks.random_key(key), checks.whole("runs", runs)
     if runs > _MOST_RUNS:

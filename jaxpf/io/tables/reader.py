@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, overload
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,11 @@ from jaxpf.panel import Panel
 _MOST_WARNINGS = 5  # A panel of many series may raise the same doubt in each.
 
 
-def read_table(
+@overload
+def read_table(path: str | os.PathLike[str], *, group: None = None, **options: Any) -> Table: ...
+@overload
+def read_table(path: str | os.PathLike[str], *, group: str | Sequence[str], **options: Any) -> Panel: ...
+def read_table(  # type: ignore[misc]
     path: str | os.PathLike[str],
     *,
     time: str | Sequence[str] | Literal[False] | None = None,
@@ -53,7 +57,7 @@ def read_table(
     blank_rows: Literal["missing", "skip"] | None = None,
     origin: Origin | None = None,
     across: Literal["months", "quarters"] | None = None,
-) -> Any:
+) -> Table | Panel:
     """Read observations, with their times and inputs, from a text, xlsx or Parquet file.
 
     What is left as None is found from the file. Names match in any case, and "column1", "column2"... name columns
@@ -91,6 +95,12 @@ def read_table(
 
     Raises:
         TableError: If the file cannot be read, or can be read in more than one way.
+
+    Examples:
+        >>> import jaxpf
+        >>> table = jaxpf.read_table(jaxpf.data.NILE_CSV)
+        >>> table.columns, table.time_name, table.observations.shape
+        (('volume',), 'year', (100,))
     """
     options.check_choice("decimal", decimal, (".", ","))
     options.check_choice("blank_rows", blank_rows, ("missing", "skip"))
