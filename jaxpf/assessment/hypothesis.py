@@ -34,7 +34,19 @@ def _combine(p_values: jax.Array, tested: jax.Array) -> jax.Array:
 
 
 def uniformity_test(ranks: ArrayLike, draws: int) -> jax.Array:
-    """Pearson's chi-square test that ranks are uniform on 0..``draws``."""
+    """Pearson's chi-square test that ranks are uniform on 0 to ``draws``.
+
+    Args:
+        ranks: integers with shape ``(steps,)`` or ``(steps, coordinates)``. A negative one is missing.
+        draws: the largest possible rank, as a Python int.
+
+    Returns:
+        One p-value: the least of any coordinate, after Šidák's correction. NaN if there is nothing to test.
+
+    Examples:
+        >>> print(f"{uniformity_test(np.array([0, 0, 0, 0]), draws=1):.2f}")
+        0.05
+    """
     values, present, size = _columns(ranks)
     counts = ((values[..., None] == jnp.arange(draws + 1)) & present[..., None]).sum(0).astype(values.dtype)
     expected = jnp.maximum(size, 1) / (draws + 1)
@@ -50,7 +62,19 @@ def _lag_sums(series: ArrayLike, lag: int) -> tuple[jax.Array, jax.Array, jax.Ar
 
 
 def autocorrelation(series: ArrayLike, lag: int = 1) -> jax.Array:
-    """The sample autocorrelation of each coordinate at ``lag``. A constant series counts as 1."""
+    """The sample autocorrelation of each coordinate.
+
+    Args:
+        series: ranks or PITs, with shape ``(steps,)`` or ``(steps, coordinates)``. Negative or NaN is missing.
+        lag: in steps, as a Python int.
+
+    Returns:
+        A number for each coordinate. It is 1 for a constant series, and NaN if no pair is present.
+
+    Examples:
+        >>> print(f"{autocorrelation(np.array([0, 1, 0, 1])):.2f}")
+        -0.75
+    """
     cross, square, pairs = _lag_sums(series, lag)
     value = jnp.where(square > 0, cross / jnp.where(square > 0, square, 1), 1)
     return jnp.where(pairs > 0, value, jnp.nan).reshape(jnp.shape(series)[1:])
@@ -61,6 +85,16 @@ def correlation_test(series: ArrayLike) -> jax.Array:
 
     For n independent values, r is close to normal with mean -1/n and variance (n - 2)² / (n² (n - 1)) (Moran, 1948).
     Both are scaled by the share of neighbouring pairs that are present.
+
+    Args:
+        series: ranks or PITs, with shape ``(steps,)`` or ``(steps, coordinates)``. Negative or NaN is missing.
+
+    Returns:
+        One p-value: the least of any coordinate, after Šidák's correction. NaN if there is nothing to test.
+
+    Examples:
+        >>> print(f"{correlation_test(np.array([0, 1, 0, 1])):.2f}")
+        0.08
     """
     _, _, size = _columns(series)
     _, _, pairs = _lag_sums(series, 1)
@@ -71,7 +105,18 @@ def correlation_test(series: ArrayLike) -> jax.Array:
 
 
 def pit_uniformity_test(pits: ArrayLike) -> jax.Array:
-    """The Kolmogorov-Smirnov test that PITs are uniform on (0, 1), with Vrbik's (2018) small-sample correction."""
+    """The Kolmogorov-Smirnov test that PITs are uniform on (0, 1), with Vrbik's (2018) small-sample correction.
+
+    Args:
+        pits: numbers from 0 to 1, with shape ``(steps,)`` or ``(steps, coordinates)``. NaN is missing.
+
+    Returns:
+        One p-value: the least of any coordinate, after Šidák's correction. NaN if there is nothing to test.
+
+    Examples:
+        >>> print(f"{pit_uniformity_test(np.array([0.1, 0.4, 0.6, 0.9])):.2f}")
+        1.00
+    """
     values, present, size = _columns(pits)
     n = jnp.maximum(size, 1)
     ordered = jnp.sort(jnp.where(present, values, 2), axis=0)
@@ -88,6 +133,17 @@ def pit_moments_test(pits: ArrayLike, moments: int = 4) -> jax.Array:
     """Test that the first ``moments`` moments of the PITs are 1/2, 1/3, 1/4...
 
     This is Neyman's smooth test: Legendre polynomials turn the moments' errors into independent terms of a chi-square.
+
+    Args:
+        pits: numbers from 0 to 1, with shape ``(steps,)`` or ``(steps, coordinates)``. NaN is missing.
+        moments: how many to test, as a Python int.
+
+    Returns:
+        One p-value: the least of any coordinate, after Šidák's correction. NaN if there is nothing to test.
+
+    Examples:
+        >>> print(f"{pit_moments_test(np.array([0.1, 0.4, 0.6, 0.9]), moments=1):.2f}")
+        1.00
     """
     values, present, size = _columns(pits)
     x = 2 * values - 1

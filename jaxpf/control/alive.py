@@ -1,6 +1,6 @@
 """As many particles as each observation takes, with an unbiased likelihood."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -24,13 +24,16 @@ class Alive(Controller, kw_only=True):
 
     Args:
         target: each step adds about 1 / target to the variance of the log-likelihood.
-        maximum: the largest count, and that of the first step, as the initial law may be wide.
+        maximum: the most particles in a step. The first has that many, as the initial distribution may be diffuse.
+
+    Raises:
+        ValueError: if ``target`` is below 2, or ``maximum`` below 1.
 
     >>> Alive(target=100).maximum
     65536
     """
 
-    target: Any = 512.0
+    target: float | jax.Array = 512.0
     maximum: int = 65536
 
     traced: ClassVar[tuple[str, ...]] = ("target",)

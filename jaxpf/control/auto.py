@@ -10,7 +10,7 @@ from jaxpf.assessment.thresholds import FAR
 from jaxpf.control.base import Controller, Evidence, Order
 from jaxpf.control.surprise import SURPRISE, tail_probability
 
-# These were chosen by their cost and error on the models of benchmarks.controllers and benchmarks.trust.
+# Tuned: these were chosen by their cost and error on the models of benchmarks.controllers and benchmarks.trust.
 _BASE = 1024  # the least count at accuracy 1: a step then adds about 0.001 to the log-likelihood's variance
 _PER_INHERITANCE = 2.0  # how much of a cloud's error returns in later steps, for each unit of inheritance
 _LEAST_ESS = 1 / 32  # as a share of the base count; below it a step is retried
@@ -44,27 +44,32 @@ class _State(NamedTuple):
 class Auto(Controller, kw_only=True):
     """Spend particles where they are needed, and take back steps that went wrong.
 
-    The count is 1,024 x ``accuracy`` at least, and ``maximum`` in the first steps. It rises:
+    There are at least 1,024 x ``accuracy`` particles, and ``maximum`` in the first steps. Their number rises:
 
     - in proportion to the typical variance of the weights, and to how much of it later steps inherit;
     - after a step that leaves the state more uncertain than usual;
-    - when a coordinate of the state has fewer than 256 x ``accuracy`` different values left.
+    - when a coordinate of the state has fewer than 256 x ``accuracy`` distinct values left.
 
-    If an observation lies in the outer 1e-4 of its predictive distribution, or the effective sample size falls below
-    32 x ``accuracy``, the last four steps are done again with four times the particles, then six steps with sixteen
-    times, and so on. A step that stays in the outer 1e-5 is ``unexplained``, and its retries are paid from a budget.
-    Where even ordinary steps need ``maximum``, the same budget buys a hard one up to 12 draws for each slot.
+    If an observation lies in the outer 1e-4 of its predictive distribution, or the effective sample size falls below 32
+    x ``accuracy``, the last four steps are taken again with four times the particles, then six steps with sixteen
+    times, and so on. A step that stays in the outer 1e-5 is ``unexplained``, and its retries are charged to a budget.
+    Where even ordinary steps need ``maximum``, the same budget lets a hard step draw each particle up to 12 times.
 
     Args:
-        accuracy: the dial. Cost is about proportional to it, and Monte Carlo variance to its inverse.
-        maximum: the largest count.
-        retries: retries bias the likelihood. Without them it is unbiased, and the filter can be differentiated.
+        accuracy: cost is about proportional to it, and Monte Carlo variance to its inverse. At least 0.002.
+        maximum: the most particles in a step.
+        retries: whether to take steps again, which biases the likelihood. Without them it is unbiased, and the filter
+            can be differentiated.
 
-    >>> Auto(accuracy=2).maximum
-    16384
+    Raises:
+        ValueError: if a setting is out of its range.
+
+    Examples:
+        >>> Auto(accuracy=2).maximum
+        16384
     """
 
-    accuracy: Any = 1.0
+    accuracy: float | jax.Array = 1.0
     maximum: int = 16384
     retries: bool = True
 
@@ -142,7 +147,7 @@ def _learn(state: _State, evidence: Evidence, base: Any, surprised: jax.Array) -
     factor = jnp.clip(jnp.exp(_SPREAD_POWER * (spread - learnt.spread)), 1, _SPREAD_RANGE)
     for_weights = _usual(state, base) * jnp.where(state.seen > 0, factor, 1)
     for_diversity = _LEAST_DIVERSITY * base * evidence.count / evidence.diversity
-    # The base times a power of two fills a rung of the ladder, and seldom changes it.
+    # The base times a power of two fills a compiled capacity, and seldom changes it.
     count = base * 2 ** jnp.round(jnp.log2(jnp.maximum(for_weights, for_diversity) / base))
     return learnt, jnp.where(state.seen > 0, count, jnp.maximum(count, evidence.count))
 

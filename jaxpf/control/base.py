@@ -15,9 +15,9 @@ class Block(NamedTuple):
     """A finished block. Rows are observed steps in order, padded to ``max_window``; columns are coordinates."""
 
     ranks: jax.Array | None
-    """The statistic A, -1 in padding and missing coordinates. None if ``draws`` is 0."""
+    """With shape ``(max_window, coordinates)``; -1 in padding and where missing. None if ``draws`` is 0."""
     pits: jax.Array | None
-    """The statistic B, NaN in padding and missing coordinates. None if the model has no cdf."""
+    """With the same shape; NaN in padding and where missing. None if the model has no cdf."""
     length: jax.Array
     """The number of rows in use."""
     count: jax.Array  # type: ignore[assignment]
@@ -27,7 +27,7 @@ class Block(NamedTuple):
 
 
 class Decision(NamedTuple):
-    """The answer to a block."""
+    """What a controller's ``update`` answers to a ``Block``."""
 
     count: Any
     """The next number of particles. It is rounded, and held between ``minimum`` and ``maximum``."""
@@ -41,7 +41,9 @@ class Evidence(NamedTuple):
     """One attempt at one step. Particles lie along the last axis; those with a weight of 0 may be padding."""
 
     number: jax.Array
+    """The step's number, from 1."""
     count: jax.Array  # type: ignore[assignment]
+    """The number of particles in this attempt."""
     attempt: jax.Array
     """0 at first, and 1 more after each retry of this step."""
     observation: jax.Array
@@ -49,23 +51,29 @@ class Evidence(NamedTuple):
     fictitious: jax.Array | None
     """Draws from the predictive distribution, of shape (coordinates, draws)."""
     rank: jax.Array | None
+    """For each coordinate, how many of ``fictitious`` lie below the observation. None if ``draws`` is 0."""
     pit: jax.Array | None
+    """For each coordinate, the predictive cdf at the observation. None if the model has no cdf."""
     log_predictive: jax.Array
+    """The log-density of the observation, given the earlier ones."""
     ess: jax.Array
+    """The effective sample size."""
     particles: Any
+    """A pytree like the state, with shape ``(..., capacity)``."""
     weights: jax.Array
     """Normalised, after the observation."""
     variance: Any
+    """Of the state, as a pytree like it."""
     mean_error: Any
     """The estimated Monte Carlo standard error of the mean, if the controller sets ``uses_ancestry``."""
     diversity: Any = None
     """About how many different values the least varied coordinate of the state has."""
     inheritance: Any = None
-    """The part of the weights' relative variance that is due to the step before. It is noisy, and can be negative."""
+    """N Σ W[i] W[i + 1] - 1: the part of the weights' relative variance that is due to the ancestors. It is noisy."""
 
 
 class Order(NamedTuple):
-    """The answer to a step."""
+    """What a controller's ``watch`` answers to the ``Evidence`` of a step."""
 
     count: Any
     """The number of particles from now on."""
@@ -84,12 +92,27 @@ class Controller(Record):
 
     Fields named in ``traced`` are the pytree's leaves: they can be mapped over, and new values do not recompile. All
     other fields must be hashable.
+
+    Raises:
+        TypeError: if a subclass has no ``initial`` or no ``maximum``.
+        ValueError: if the counts are in the wrong order.
+
+    Examples:
+        >>> class Doubling(Controller):
+        ...     initial: int = 16
+        ...     maximum: int = 256
+        ...
+        ...     def update(self, state, block):
+        ...         return state, Decision(2 * block.count)
+        >>> Doubling().window
+        20
     """
 
     traced: ClassVar[tuple[str, ...]] = ()
     uses_pit: ClassVar[bool | None] = None
-    """True if it needs B, False if it ignores B, and None to get B where the model has a cdf."""
+    """True if it needs PITs, False if it ignores them, and None to get them where the model has a cdf."""
     uses_ancestry: ClassVar[bool] = False
+    """True if it reads ``evidence.mean_error``."""
     discards_trials: ClassVar[bool] = False
     """True if it settles before each attempt whether that one will count. Then going back one step causes no bias."""
     merges_repeats: ClassVar[bool] = False
@@ -120,7 +143,15 @@ class Controller(Record):
         return ()
 
     def update(self, state: Any, block: Block) -> tuple[Any, Decision]:
-        """Answer a finished block. By default, test it for uniformity and keep the count."""
+        """Choose the next number of particles. By default, test the block for uniformity and keep the number.
+
+        Args:
+            state: the controller's own, from ``init`` or the last call.
+            block: the ranks and PITs of the block that has just ended.
+
+        Returns:
+            The new state, with the same shapes, and a ``Decision``.
+        """
         if block.ranks is not None:
             return state, Decision(block.count, p_value=uniformity_test(block.ranks, self.draws))
         return state, Decision(block.count, p_value=jnp.nan if block.pits is None else pit_uniformity_test(block.pits))

@@ -32,13 +32,30 @@ class _Rival(Bounded, kw_only=True):
 class KLD(_Rival, kw_only=True):
     """KLD sampling (Fox, 2003): enough particles for the number k of grid cells that the propagated ones occupy.
 
-    The count is chi2(k - 1, ``confidence``) / (2 ``error``), which bounds by ``error`` the Kullback-Leibler divergence
-    between the particles' histogram and the true one. ``cell`` is a cell's width, in the units of the state.
+    The next number of particles is the ``confidence`` quantile of chi-square with k - 1 degrees of freedom, over 2
+    ``error``.
+
+    Args:
+        error: the bound on the Kullback-Leibler divergence between the particles' histogram and the true one.
+        confidence: the probability with which that bound is to hold.
+        cell: a cell's width, in the units of the state.
+        initial: the first number of particles; by default 128, or the nearer bound.
+        minimum: the fewest; by default 16.
+        maximum: the most; by default 16,384.
+        window: the observations in a block, whose ranks are tested for the record.
+        draws: the fictitious observations among which each real one is ranked.
+
+    Raises:
+        ValueError: if a setting is out of its range, or the bounds are in the wrong order.
+
+    Examples:
+        >>> KLD(cell=0.1).error
+        0.05
     """
 
-    error: Any = 0.05
-    confidence: Any = 0.99
-    cell: Any = 0.5
+    error: float | jax.Array = 0.05
+    confidence: float | jax.Array = 0.99
+    cell: float | jax.Array = 0.5
     traced: ClassVar[tuple[str, ...]] = ("initial", "minimum", "error", "confidence", "cell")
 
     def watch(self, state: Any, evidence: Evidence) -> tuple[Any, Order]:
@@ -58,12 +75,25 @@ class KLD(_Rival, kw_only=True):
 
 
 class EssTarget(_Rival, kw_only=True):
-    """The count that would have given the last step an effective sample size of ``target``.
+    """Scale the number of particles by ``target`` / ESS after each step (Straka and Šimandl, 2006).
 
-    After Straka and Šimandl (2006).
+    Args:
+        target: the effective sample size to aim at.
+        initial: the first number of particles; by default 128, or the nearer bound.
+        minimum: the fewest; by default 16.
+        maximum: the most; by default 16,384.
+        window: the observations in a block, whose ranks are tested for the record.
+        draws: the fictitious observations among which each real one is ranked.
+
+    Raises:
+        ValueError: if a setting is out of its range, or the bounds are in the wrong order.
+
+    Examples:
+        >>> EssTarget(target=200).target
+        200.0
     """
 
-    target: Any = 100.0
+    target: float | jax.Array = 100.0
     traced: ClassVar[tuple[str, ...]] = ("initial", "minimum", "target")
 
     def watch(self, state: Any, evidence: Evidence) -> tuple[Any, Order]:
@@ -73,14 +103,28 @@ class EssTarget(_Rival, kw_only=True):
 
 
 class VarianceTarget(_Rival, kw_only=True):
-    """A count from the single-run variance estimate, after Lee and Whiteley (2018).
+    """Set the number of particles from a one-run estimate of the variance, after Lee and Whiteley (2018).
 
-    After each block, the count is scaled by at most 2 toward a Monte Carlo error of the mean of ``tolerance`` times
-    the filter's standard deviation. The estimate is that of ``run(error_bars=True)``: it is derived for multinomial
-    resampling, and is a guide otherwise.
+    After each block it is scaled toward the tolerance, by a factor of at most 2. The estimate comes from which
+    particles share ancestors. It is derived for multinomial resampling, and is only a guide otherwise.
+
+    Args:
+        tolerance: the Monte Carlo error of the filtered mean to aim at, in posterior standard deviations.
+        initial: the first number of particles; by default 128, or the nearer bound.
+        minimum: the fewest; by default 16.
+        maximum: the most; by default 16,384.
+        window: the observations in a block.
+        draws: the fictitious observations among which each real one is ranked.
+
+    Raises:
+        ValueError: if a setting is out of its range, or the bounds are in the wrong order.
+
+    Examples:
+        >>> VarianceTarget(tolerance=0.05).window
+        20
     """
 
-    tolerance: Any = 0.1
+    tolerance: float | jax.Array = 0.1
     traced: ClassVar[tuple[str, ...]] = ("initial", "minimum", "tolerance")
     uses_ancestry: ClassVar[bool] = True
 

@@ -37,10 +37,10 @@ class _Thresholds(Bounded, kw_only=True):
 
     window: int = 20
     draws: int = 7
-    low: Any = 0.2
-    high: Any = 0.6
-    grow: Any = 2.0
-    shrink: Any = 2.0
+    low: float | jax.Array = 0.2
+    high: float | jax.Array = 0.6
+    grow: float | jax.Array = 2.0
+    shrink: float | jax.Array = 2.0
     traced: ClassVar[tuple[str, ...]] = ("initial", "minimum", "low", "high", "grow", "shrink")
     uses_pit: ClassVar[bool | None] = False
 
@@ -67,17 +67,27 @@ class _Thresholds(Bounded, kw_only=True):
 
 
 class Uniformity(_Thresholds, kw_only=True):
-    """Algorithm 1: Pearson's chi-square test that the ranks A of a block are uniform.
+    """Adapt the number of particles by Pearson's test that each block's ranks are uniform.
+
+    This is Algorithm 1 of Elvira, Míguez and Djurić (2021).
 
     Args:
-        initial, minimum, maximum: the first count M_0 (128) and its bounds (16 and 16,384).
-        window: the observations in a block, W.
-        draws: the fictitious observations in a step, K.
-        low, high: the count grows if p <= low, and shrinks if p >= high.
-        grow, shrink: the factors by which it does.
+        initial: the first number of particles; by default 128, or the nearer bound.
+        minimum: the fewest; by default 16.
+        maximum: the most; by default 16,384.
+        window: the observations in a block; by default 20.
+        draws: the fictitious observations among which each real one is ranked.
+        low: the number of particles grows if the p-value is at most this.
+        high: it shrinks if the p-value is at least this.
+        grow: the factor by which it grows.
+        shrink: the factor by which it shrinks.
 
-    >>> Uniformity(initial=64, window=50).low
-    0.2
+    Raises:
+        ValueError: if a setting is out of its range, or the bounds or thresholds are in the wrong order.
+
+    Examples:
+        >>> Uniformity(initial=64, window=50).low
+        0.2
     """
 
     def _test(self, block: Any) -> jax.Array:
@@ -85,9 +95,28 @@ class Uniformity(_Thresholds, kw_only=True):
 
 
 class Correlation(_Thresholds, kw_only=True):
-    """Algorithm 2: a test that neighbouring ranks are uncorrelated. Arguments are those of ``Uniformity``.
+    """Adapt the number of particles by a test that each block's ranks have no autocorrelation at lag 1.
 
-    The paper does not spell the test out. ``assessment.correlation_test`` is jaxpf's own choice.
+    This is Algorithm 2 of Elvira, Míguez and Djurić (2021), who do not spell the test out.
+    ``assessment.correlation_test`` is jaxpf's own choice.
+
+    Args:
+        initial: the first number of particles; by default 128, or the nearer bound.
+        minimum: the fewest; by default 16.
+        maximum: the most; by default 16,384.
+        window: the observations in a block; by default 50.
+        draws: the fictitious observations among which each real one is ranked.
+        low: the number of particles grows if the p-value is at most this.
+        high: it shrinks if the p-value is at least this.
+        grow: the factor by which it grows.
+        shrink: the factor by which it shrinks.
+
+    Raises:
+        ValueError: if a setting is out of its range, or the bounds or thresholds are in the wrong order.
+
+    Examples:
+        >>> Correlation(maximum=1024).window
+        50
     """
 
     window: int = 50
@@ -101,7 +130,28 @@ class Correlation(_Thresholds, kw_only=True):
 
 
 class PitUniformity(_Thresholds, kw_only=True):
-    """The Kolmogorov-Smirnov test that B is uniform. It needs a cdf and no draws; otherwise as ``Uniformity``."""
+    """Adapt the number of particles by the Kolmogorov-Smirnov test that each block's PITs are uniform.
+
+    The model's observation needs a cdf.
+
+    Args:
+        initial: the first number of particles; by default 128, or the nearer bound.
+        minimum: the fewest; by default 16.
+        maximum: the most; by default 16,384.
+        window: the observations in a block; by default 20.
+        draws: fictitious observations, if ranks are wanted too. The test needs none.
+        low: the number of particles grows if the p-value is at most this.
+        high: it shrinks if the p-value is at least this.
+        grow: the factor by which it grows.
+        shrink: the factor by which it shrinks.
+
+    Raises:
+        ValueError: if a setting is out of its range, or the bounds or thresholds are in the wrong order.
+
+    Examples:
+        >>> PitUniformity(maximum=64).initial
+        64
+    """
 
     draws: int = 0
     uses_pit: ClassVar[bool | None] = True
@@ -111,7 +161,29 @@ class PitUniformity(_Thresholds, kw_only=True):
 
 
 class PitMoments(_Thresholds, kw_only=True):
-    """A test that E[B^m] = 1 / (m + 1) for m up to ``moments``. Otherwise as ``PitUniformity``."""
+    """Adapt the number of particles by a test that the m-th moment of each block's PITs is 1 / (m + 1).
+
+    This is Neyman's smooth test. The model's observation needs a cdf.
+
+    Args:
+        initial: the first number of particles; by default 128, or the nearer bound.
+        minimum: the fewest; by default 16.
+        maximum: the most; by default 16,384.
+        window: the observations in a block; by default 20.
+        draws: fictitious observations, if ranks are wanted too. The test needs none.
+        moments: the largest m.
+        low: the number of particles grows if the p-value is at most this.
+        high: it shrinks if the p-value is at least this.
+        grow: the factor by which it grows.
+        shrink: the factor by which it shrinks.
+
+    Raises:
+        ValueError: if a setting is out of its range, or the bounds or thresholds are in the wrong order.
+
+    Examples:
+        >>> PitMoments(moments=2).moments
+        2
+    """
 
     draws: int = 0
     moments: int = 4

@@ -12,10 +12,19 @@ from jaxpf.control.base import Controller, Evidence, Order
 
 
 class Fixed(Controller):
-    """Always ``count`` particles. Every ``window`` observations, ranks among ``draws`` draws are tested.
+    """A fixed number of particles, with the ranks and PITs that a verdict needs. A plain int computes none.
 
-    >>> Fixed(256).maximum
-    256
+    Args:
+        count: the number of particles.
+        draws: the fictitious observations among which each real one is ranked.
+        window: the observations in a block, whose ranks are tested for ``result.blocks``.
+
+    Raises:
+        ValueError: if ``count`` is below 1.
+
+    Examples:
+        >>> Fixed(256).maximum
+        256
     """
 
     count: int
@@ -31,14 +40,21 @@ class Fixed(Controller):
 
 
 class Schedule(Controller):
-    """Counts by step: ``{first step number: count}``, or a sequence with one count for each ``window`` steps.
+    """A number of particles for each step, set in advance. The last one holds to the end.
 
-    The last count holds to the end. Ranks are tested as by ``Fixed``.
+    Args:
+        counts: ``{first step number: count}``, or a sequence with one count for each ``window`` steps.
+        window: also the observations in a block, whose ranks are tested for ``result.blocks``.
+        draws: the fictitious observations among which each real one is ranked.
 
-    >>> Schedule({1: 100, 501: 1000}).maximum
-    1000
-    >>> Schedule([100, 1000], window=500).changes
-    ((1, 100), (501, 1000))
+    Raises:
+        ValueError: if ``counts`` is empty, or has no count for step 1.
+
+    Examples:
+        >>> Schedule({1: 100, 501: 1000}).maximum
+        1000
+        >>> Schedule([100, 1000], window=500).changes
+        ((1, 100), (501, 1000))
     """
 
     counts: Any
@@ -63,11 +79,22 @@ class Schedule(Controller):
 
     @classmethod
     def from_pilot(cls, pilot: Any, mean: int, minimum: int = 16) -> Self:
-        """Counts of about this ``mean`` for the series that ``pilot`` filtered, after Bhadra and Ionides (2016).
+        """Plan a schedule from a pilot run on the same series, after Bhadra and Ionides (2016).
 
-        A step whose variance is v at one particle gets a count in proportion to the root of v, which makes the
-        likelihood's variance least. ``pilot`` is the ``Result`` of a run under a controller, or of ``estimate``. Use
-        another key than the pilot's, and the likelihood is unbiased. A mode that the pilot missed is not planned for.
+        Each step gets particles in proportion to the root of its share in the variance of the log-likelihood, which
+        makes that variance least. Run it with another key than the pilot's, and the likelihood is unbiased. A mode that
+        the pilot missed is not planned for.
+
+        Args:
+            pilot: the ``Result`` of a run under a controller, or of ``estimate``.
+            mean: about the mean number of particles in a step.
+            minimum: the fewest in any step.
+
+        Returns:
+            A schedule with a count for each step.
+
+        Raises:
+            ValueError: if ``pilot`` is not one run that kept "ess", or ``minimum`` is above ``mean``.
         """
         if getattr(pilot, "ess", None) is None or np.ndim(pilot.ess) != 1 or checks.is_traced(pilot):
             raise ValueError('pilot must be the Result of one run that kept "ess", outside jit.')

@@ -7,7 +7,7 @@ from jax.scipy.special import ndtr
 from jaxpf.control.base import Evidence
 
 SURPRISE = 1e-4
-"""A tail probability that more particles should look into. An exact filter meets it once in 5,000 steps."""
+"""Judgement: a tail probability that more particles should look into. An exact filter meets it once in 5,000 steps."""
 _FEW, _EVEN = 3.0, 0.9  # an effective sample size, and its share of the count
 
 

@@ -1,8 +1,12 @@
 """Distributions for a model's three functions.
 
 Anything with ``sample(key)`` is a distribution, NumPyro's and Distrax's included. An observation's also needs
-``log_prob(value)``, and ``cdf(value)`` for the statistic B. The ones here draw the noise of all particles at once,
-which is several times faster. Array arguments mean independent coordinates.
+``log_prob(value)``, and ``cdf(value)`` for PITs. The ones here draw the noise of all particles at once, which is
+several times faster.
+
+Array arguments broadcast against each other, and mean independent coordinates. A draw has their shape, and ``log_prob``
+and ``cdf`` give a value for each coordinate. Arguments may be traced, so an invalid one, such as a negative rate,
+raises nothing: it gives an invalid draw, which the filter reports.
 """
 
 from jaxpf.distributions.base import Joint

@@ -11,6 +11,7 @@ from jaxpf._kernels.noise import Noise
 from jaxpf._kernels.vectors import total
 from jaxpf.distributions.elementary import Distribution, real
 from jaxpf.distributions.foreign import twin
+from jaxpf.records import PyTree
 
 DrawPart = Callable[[Any, Noise], tuple[Any, Any]]
 """Gives a draw from one part of a law, and a real number that goes with it, such as its log-density."""
@@ -28,12 +29,18 @@ class Composite(Distribution):
 
 
 class Joint(Composite):
-    """Independent ``parts``: a pytree of distributions, whose draw is a pytree of the same form.
+    """Several independent distributions as one. A model's function may return the bare dict or tuple instead.
 
-    A model's function may return the bare dict or tuple of distributions instead.
+    Args:
+        parts: a pytree of distributions. A draw is a pytree of the same form.
+
+    Examples:
+        >>> from jaxpf import distributions as dist
+        >>> sorted(Joint({"level": dist.Normal(), "day": dist.Dirac(0)}).sample(jax.random.key(0)))
+        ['day', 'level']
     """
 
-    parts: Any
+    parts: PyTree
 
     def _flatten(self) -> tuple[list[Any], Any]:
         return jax.tree.flatten(self.parts, is_leaf=lambda part: hasattr(part, "sample"))

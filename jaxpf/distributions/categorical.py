@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxpf._kernels.noise import Noise
 from jaxpf._kernels.vectors import same_rank
@@ -16,9 +17,20 @@ _RARE = 2.0**-12  # of the largest weight
 
 
 class Categorical(Distribution):
-    """One of 0, 1, 2... with the ``probabilities`` along the last axis, which need not be normalised."""
+    """A choice among the labels 0, 1, 2...
 
-    probabilities: Any
+    Args:
+        probabilities: with shape ``(..., labels)``, which gives a draw of shape ``(...)``. They need not be normalised.
+
+    Raises:
+        ValueError: when it is used, if ``probabilities`` is a single number.
+
+    Examples:
+        >>> print(f"{Categorical(jnp.array([1.0, 1.0, 2.0])).cdf(1):.3f}")
+        0.500
+    """
+
+    probabilities: ArrayLike
     reparameterised: ClassVar[bool] = False
 
     @smooth
@@ -50,12 +62,12 @@ class Categorical(Distribution):
         return jnp.where(chosen(labels, value), table, 0).sum(-1), only_if(valid, table.sum(-1))
 
     @smooth
-    def log_prob(self, value: Any) -> jax.Array:
+    def log_prob(self, value: ArrayLike) -> jax.Array:
         """The log-probability of each coordinate."""
         weight, whole = self._weight_where(jnp.equal, value)
         return jnp.where(weight == 0, -jnp.inf, jnp.log(jnp.where(weight == 0, 1, weight))) - jnp.log(whole)
 
-    def cdf(self, value: Any) -> jax.Array:
+    def cdf(self, value: ArrayLike) -> jax.Array:
         """The probability that each coordinate is at most ``value``."""
         weight, whole = self._weight_where(jnp.less_equal, value)
         return weight / whole

@@ -1,12 +1,13 @@
 """The distribution of an angle."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxpf._kernels.masses import is_double, polynomial
 from jaxpf._kernels.noise import Noise
@@ -20,13 +21,21 @@ _SINE = [(-1) ** order / math.factorial(2 * order + 1) for order in range(11)]
 
 
 class VonMises(Distribution):
-    """An angle in radians around ``loc``. A large ``concentration`` is about 1 / variance, and 0 is uniform.
+    """The von Mises distribution of an angle, with a density proportional to exp(concentration cos(x - loc)).
 
     Draws lie between -π and π, and the cdf starts at -π. Angles that differ by whole turns are the same.
+
+    Args:
+        loc: the mean direction in radians, of any shape.
+        concentration: if large, about 1 / variance. At 0 the angle is uniform.
+
+    Examples:
+        >>> print(f"{VonMises(0.0, 0.0).log_prob(1.0):.3f}")
+        -1.838
     """
 
-    loc: Any
-    concentration: Any
+    loc: ArrayLike
+    concentration: ArrayLike
     reparameterised: ClassVar[bool] = False  # a draw jumps where it passes π
 
     def _draw(self, noise: Noise) -> jax.Array:
@@ -46,13 +55,13 @@ class VonMises(Distribution):
         return only_if(concentration >= 0, _wrapped(loc + 2 * jnp.arctan(tangent)))
 
     @smooth
-    def log_prob(self, value: Any) -> jax.Array:
+    def log_prob(self, value: ArrayLike) -> jax.Array:
         """The log-density of each coordinate."""
         value, loc, concentration = aligned(value, self.loc, self.concentration)
         fall = 2 * concentration * jnp.square(jnp.sin((value - loc) / 2))
         return only_if(concentration >= 0, _log_peak(concentration) - fall)
 
-    def cdf(self, value: Any) -> jax.Array:
+    def cdf(self, value: ArrayLike) -> jax.Array:
         """The probability that each coordinate is between -π and ``value``."""
         value, loc, concentration = aligned(value, self.loc, self.concentration)
         return _cdf(_wrapped(value), loc, concentration)

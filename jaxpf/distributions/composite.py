@@ -11,13 +11,21 @@ from jaxpf._kernels.vectors import same_rank
 from jaxpf.distributions.base import Composite, DrawPart
 from jaxpf.distributions.elementary import Distribution
 from jaxpf.distributions.invalid import all_only_if, any_undefined
-from jaxpf.records import static
+from jaxpf.records import PyTree, static
 
 
 class Dirac(Distribution):
-    """Always ``value``, which may be a pytree."""
+    """A point mass, for a state or a part of one that has no noise.
 
-    value: Any
+    Args:
+        value: what every draw is: a number, an array or a pytree of them.
+
+    Examples:
+        >>> int(Dirac({"infected": 1}).sample(jax.random.key(0))["infected"])
+        1
+    """
+
+    value: PyTree
 
     def _draw(self, noise: Noise) -> Any:
         return jax.tree.map(jnp.asarray, self.value)
@@ -33,11 +41,21 @@ class Dirac(Distribution):
 
 
 class Transformed(Composite):
-    """``function`` of a draw from ``base``, which is a distribution or a pytree of them.
+    """The distribution of a function of a draw.
 
-    It has no density of its own, but gradients can use that of ``base``. So draw the random events of a count model
-    as ``base``, and do the bookkeeping in ``function``. If the draw is invalid, as at a negative rate, then so is the
+    It has no density of its own, but gradients can use that of ``base``. So draw the random events of a count model as
+    ``base``, and do the bookkeeping in ``function``. If the draw is invalid, as at a negative rate, then so is the
     result, whatever ``function`` makes of it.
+
+    Args:
+        base: a distribution, or a pytree of them.
+        function: from one draw of ``base`` to an array or a pytree of arrays.
+
+    Examples:
+        >>> from jaxpf import distributions as dist
+        >>> shares = Transformed(dist.Uniform(), lambda share: {"sick": share, "well": 1 - share})
+        >>> print(f"{sum(shares.sample(jax.random.key(0)).values()):.3f}")
+        1.000
     """
 
     base: Any
@@ -49,7 +67,7 @@ class Transformed(Composite):
 
 
 class Compound(Composite):
-    """A draw from the law ``function(value)``, where ``value`` is drawn from ``base``.
+    """A draw from the distribution ``function(value)``, where ``value`` is drawn from ``base``.
 
     Both draws are made within the step, so copies of a resampled particle get a ``value`` each. It has no density of
     its own, but gradients can use those of its two stages. If ``value`` is invalid, then so is the result.

@@ -1,11 +1,11 @@
 """Distributions on the real line. A scale or a width of 0 puts all mass on one point, whose log-probability is 0."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxpf._kernels.masses import LOG_ROOT_TAU, stirling_error
 from jaxpf._kernels.noise import Noise
@@ -18,7 +18,7 @@ from jaxpf.distributions.invalid import nan_if_negative
 _NORMAL_DF = 1e25  # more degrees of freedom change no digit
 
 
-def _stretch(scale: jax.Array) -> jax.Array:
+def _divisor(scale: jax.Array) -> jax.Array:
     return jnp.where(scale == 0, 1, scale)
 
 
@@ -31,32 +31,41 @@ def _cdf_or_step(gap: jax.Array, scale: jax.Array, cdf: jax.Array) -> jax.Array:
 
 
 class Normal(Distribution):
-    """Normal with mean ``loc`` and standard deviation ``scale``."""
+    """The normal distribution.
 
-    loc: Any = 0.0
-    scale: Any = 1.0
+    Args:
+        loc: the mean, of any shape.
+        scale: the standard deviation, not the variance. At 0, all mass is on ``loc``.
+
+    Examples:
+        >>> print(f"{Normal(1.0, 2.0).cdf(3.0):.3f}")
+        0.841
+    """
+
+    loc: ArrayLike = 0.0
+    scale: ArrayLike = 1.0
 
     def _draw(self, noise: Noise) -> jax.Array:
         loc, scale = reals(self.loc, self.scale)
         return elementwise(lambda loc, scale, z: loc + scale * z, loc, scale, noise.normal(loc.shape))
 
     @smooth
-    def log_prob(self, value: Any) -> jax.Array:
+    def log_prob(self, value: ArrayLike) -> jax.Array:
         """The log-density of each coordinate."""
 
         def at(value: jax.Array, loc: jax.Array, scale: jax.Array) -> jax.Array:
-            gap, stretch = value - loc, _stretch(scale)
-            z = gap * (1 / stretch)
-            return _log_prob_or_atom(gap, scale, -0.5 * z * z - (jnp.log(stretch) + LOG_ROOT_TAU))
+            gap, divisor = value - loc, _divisor(scale)
+            z = gap * (1 / divisor)
+            return _log_prob_or_atom(gap, scale, -0.5 * z * z - (jnp.log(divisor) + LOG_ROOT_TAU))
 
         return elementwise(at, *aligned(value, self.loc, self.scale))
 
     @smooth
-    def cdf(self, value: Any) -> jax.Array:
+    def cdf(self, value: ArrayLike) -> jax.Array:
         """The distribution function of each coordinate."""
 
         def at(value: jax.Array, loc: jax.Array, scale: jax.Array) -> jax.Array:
-            return _cdf_or_step(value - loc, scale, normal_cdf((value - loc) * (1 / _stretch(scale))))
+            return _cdf_or_step(value - loc, scale, normal_cdf((value - loc) * (1 / _divisor(scale))))
 
         return elementwise(at, *aligned(value, self.loc, self.scale))
 
@@ -83,11 +92,21 @@ def _student_cdf(z: jax.Array, df: jax.Array) -> jax.Array:
 
 
 class StudentT(Distribution):
-    """Student's t with ``df`` degrees of freedom, shifted by ``loc`` and stretched by ``scale``."""
+    """Student's t distribution: ``loc + scale * t``.
 
-    df: Any
-    loc: Any = 0.0
-    scale: Any = 1.0
+    Args:
+        df: the degrees of freedom, above 0.
+        loc: the centre, of any shape.
+        scale: the scale. For df above 2, the variance is scale² df / (df - 2).
+
+    Examples:
+        >>> print(f"{StudentT(1.0).cdf(1.0):.3f}")
+        0.750
+    """
+
+    df: ArrayLike
+    loc: ArrayLike = 0.0
+    scale: ArrayLike = 1.0
 
     def _draw(self, noise: Noise) -> jax.Array:
         # Bailey's polar form: a fixed number of draws, and differentiable in df.
@@ -100,43 +119,52 @@ class StudentT(Distribution):
         return loc + near * half * half
 
     @smooth
-    def log_prob(self, value: Any) -> jax.Array:
+    def log_prob(self, value: ArrayLike) -> jax.Array:
         """The log-density of each coordinate."""
         value, df, loc, scale = aligned(value, self.df, self.loc, self.scale)
-        standard = _log_student((value - loc) / _stretch(scale), jnp.minimum(df, _NORMAL_DF))
-        return _log_prob_or_atom(value - loc, scale, standard - jnp.log(_stretch(scale)))
+        standard = _log_student((value - loc) / _divisor(scale), jnp.minimum(df, _NORMAL_DF))
+        return _log_prob_or_atom(value - loc, scale, standard - jnp.log(_divisor(scale)))
 
     @smooth
-    def cdf(self, value: Any) -> jax.Array:
+    def cdf(self, value: ArrayLike) -> jax.Array:
         """The distribution function of each coordinate."""
         value, df, loc, scale = aligned(value, self.df, self.loc, self.scale)
-        cdf = _student_cdf((value - loc) / _stretch(scale), jnp.minimum(df, _NORMAL_DF))
+        cdf = _student_cdf((value - loc) / _divisor(scale), jnp.minimum(df, _NORMAL_DF))
         return _cdf_or_step(value - loc, scale, cdf)
 
 
 class Uniform(Distribution):
-    """Uniform between ``low`` and ``high``. Both are scaled down first, since the whole width can overflow."""
+    """The uniform distribution on an interval.
 
-    low: Any = 0.0
-    high: Any = 1.0
+    Args:
+        low: the lower end, of any shape.
+        high: the upper end.
+
+    Examples:
+        >>> print(f"{Uniform(0.0, 4.0).cdf(1.0):.3f}")
+        0.250
+    """
+
+    low: ArrayLike = 0.0
+    high: ArrayLike = 1.0
 
     def _draw(self, noise: Noise) -> jax.Array:
         low, high = reals(self.low, self.high)
-        half = high / 2 - low / 2
+        half = high / 2 - low / 2  # the whole width can overflow
         value = 2 * (low / 2 + half * noise.uniform(low.shape))
         overshoot = lax.stop_gradient(jnp.maximum(value - high, 0))  # from rounding
         return value - overshoot + nan_if_negative(half)
 
-    def log_prob(self, value: Any) -> jax.Array:
+    def log_prob(self, value: ArrayLike) -> jax.Array:
         """The log-density of each coordinate."""
         value, low, high = aligned(value, self.low, self.high)
         half = high / 2 - low / 2
-        inside = jnp.where(half == 0, 0, -jnp.log(_stretch(half)) - math.log(2))
+        inside = jnp.where(half == 0, 0, -jnp.log(_divisor(half)) - math.log(2))
         return jnp.where((value < low) | (value > high), -jnp.inf, inside) + nan_if_negative(half)
 
     @kinked
-    def cdf(self, value: Any) -> jax.Array:
+    def cdf(self, value: ArrayLike) -> jax.Array:
         """The distribution function of each coordinate."""
         value, low, high = aligned(value, self.low, self.high)
         gap, width = value / 8 - low / 8, high / 8 - low / 8
-        return _cdf_or_step(gap, width, jnp.clip(gap / _stretch(width), 0, 1))
+        return _cdf_or_step(gap, width, jnp.clip(gap / _divisor(width), 0, 1))

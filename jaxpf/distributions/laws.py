@@ -44,7 +44,7 @@ def log_prob(law: Any, value: Any) -> jax.Array:
     """The joint log-density of ``value`` under anything that a model's function returns.
 
     Args:
-        law: As for ``sample``. Each of its parts needs a ``log_prob``.
+        law: A distribution, or a dict, tuple or other pytree of them. Each part needs a ``log_prob``.
         value: An array or a pytree, shaped like one draw. A count may be given as a float, as observations are. NaN
             is not read as missing.
 

@@ -1,10 +1,11 @@
 """Correlated normal coordinates."""
 
 import math
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxpf._kernels.covariance import factorise, negligible
 from jaxpf._kernels.noise import Noise
@@ -15,13 +16,23 @@ from jaxpf.distributions.elementary import Distribution, real
 
 
 class MultivariateNormal(Distribution):
-    """A normal vector with mean ``loc`` and a positive semidefinite ``covariance``.
+    """A normal vector with correlated coordinates. As an observation, any of its coordinates may be missing.
 
-    If the covariance is singular, draws lie in a subspace, and the density is that within it.
+    Args:
+        loc: the mean, with shape ``(d,)``.
+        covariance: positive semidefinite, with shape ``(d, d)``. If it is singular, draws lie in a subspace, and the
+            density is that within it.
+
+    Raises:
+        ValueError: when it is used, if the shapes are not those.
+
+    Examples:
+        >>> print(f"{MultivariateNormal(jnp.zeros(2), jnp.eye(2)).log_prob(jnp.zeros(2)):.3f}")
+        -1.838
     """
 
-    loc: Any
-    covariance: Any
+    loc: ArrayLike
+    covariance: ArrayLike
 
     def _arguments(self) -> tuple[jax.Array, jax.Array]:
         loc, covariance = real(self.loc), real(self.covariance)
@@ -37,7 +48,7 @@ class MultivariateNormal(Distribution):
         return elementwise(jnp.add, loc, matvec(factorise(covariance).root, noise.normal(loc.shape)))
 
     @smooth
-    def log_prob(self, value: Any) -> jax.Array:
+    def log_prob(self, value: ArrayLike) -> jax.Array:
         """The joint log-density: one number."""
         (loc, covariance), value = self._arguments(), real(value)
         factors, gap = factorise(covariance), elementwise(jnp.subtract, value, loc)
@@ -47,7 +58,7 @@ class MultivariateNormal(Distribution):
         beyond = elementwise(lambda a, b, c: jnp.abs(a) > b + c, matvec(factors.outside, gap), rounding, slack)
         return jnp.where(total(beyond).astype(bool), -jnp.inf, inside)
 
-    def cdf(self, value: Any) -> jax.Array:
+    def cdf(self, value: ArrayLike) -> jax.Array:
         """The marginal distribution function of each coordinate."""
         loc, covariance = self._arguments()
         return Normal(loc, jnp.sqrt(jnp.diagonal(covariance))).cdf(value)

@@ -1,10 +1,9 @@
 """Distributions of positive numbers."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxpf._kernels.gamma import RAISE, standard_gamma
 from jaxpf._kernels.masses import log_poisson
@@ -18,16 +17,25 @@ from jaxpf.distributions.invalid import nan_if_negative, only_if
 
 
 class LogNormal(Distribution):
-    """``exp`` of a normal number with mean ``loc`` and standard deviation ``scale``."""
+    """The distribution of the exponential of a normal number.
 
-    loc: Any = 0.0
-    scale: Any = 1.0
+    Args:
+        loc: the mean of the logarithm, of any shape.
+        scale: the standard deviation of the logarithm.
+
+    Examples:
+        >>> print(f"{LogNormal(0.0, 2.0).cdf(1.0):.3f}")
+        0.500
+    """
+
+    loc: ArrayLike = 0.0
+    scale: ArrayLike = 1.0
 
     def _draw(self, noise: Noise) -> jax.Array:
         return elementwise(jnp.exp, Normal(self.loc, self.scale)._draw(noise))
 
     @smooth
-    def log_prob(self, value: Any) -> jax.Array:
+    def log_prob(self, value: ArrayLike) -> jax.Array:
         """The log-density of each coordinate."""
         value, loc, scale = aligned(value, self.loc, self.scale)
         outside = (value <= 0) | (value == jnp.inf)
@@ -37,17 +45,26 @@ class LogNormal(Distribution):
         return jnp.where(outside, -jnp.inf, density)
 
     @smooth
-    def cdf(self, value: Any) -> jax.Array:
+    def cdf(self, value: ArrayLike) -> jax.Array:
         """The distribution function of each coordinate."""
         value, loc, scale = aligned(value, self.loc, self.scale)
         return jnp.where(value <= 0, 0, Normal(loc, scale).cdf(jnp.log(jnp.where(value <= 0, 1, value))))
 
 
 class Gamma(Distribution):
-    """Gamma with mean ``shape / rate`` and variance ``shape / rate**2``. A shape of 0 puts all mass on 0."""
+    """The gamma distribution, with mean ``shape / rate`` and variance ``shape / rate**2``.
 
-    shape: Any
-    rate: Any = 1.0
+    Args:
+        shape: the shape parameter, as a number or an array. At 0, all mass is on 0.
+        rate: the inverse of the scale, above 0.
+
+    Examples:
+        >>> print(f"{Gamma(1.0, 2.0).log_prob(3.0):.3f}")
+        -5.307
+    """
+
+    shape: ArrayLike
+    rate: ArrayLike = 1.0
 
     def _draw(self, noise: Noise) -> jax.Array:
         def one(shape: jax.Array, rate: jax.Array, *numbers: jax.Array) -> jax.Array:
@@ -60,12 +77,12 @@ class Gamma(Distribution):
         uniforms = jnp.unstack(noise.fork(1).uniform((RAISE, *shape.shape)))
         return elementwise(one, shape, rate, noise.fork(0).normal(shape.shape), *uniforms)
 
-    def log_prob(self, value: Any) -> jax.Array:
+    def log_prob(self, value: ArrayLike) -> jax.Array:
         """The log-density of each coordinate."""
         return _gamma_log_prob(*aligned(value, self.shape, self.rate))
 
     @kinked
-    def cdf(self, value: Any) -> jax.Array:
+    def cdf(self, value: ArrayLike) -> jax.Array:
         """The distribution function of each coordinate."""
         return _gamma_cdf(*aligned(value, self.shape, self.rate))
 

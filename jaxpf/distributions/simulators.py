@@ -10,14 +10,23 @@ from jax.flatten_util import ravel_pytree
 from jaxpf._kernels.noise import Noise
 from jaxpf._kernels.vectors import elementwise, repeat
 from jaxpf.distributions.elementary import Distribution, real
-from jaxpf.records import static
+from jaxpf.records import PyTree, static
 
 
 class Simulator(Distribution):
-    """Whatever ``function(key)`` returns.
+    """Any random function of a key, for dynamics that can be simulated but have no density.
 
-    Gradients flow through the function if it has no jumps (comparisons, rounding, discrete draws) that depend on the
-    state or the parameters, and are refused if it has. Pass ``continuous=True`` if its branches do join up.
+    Each particle gets a key of its own, which is slower than jaxpf's other distributions. Gradients flow through the
+    function if it has no jumps (comparisons, rounding, discrete draws) that depend on the state or the parameters, and
+    are refused if it has.
+
+    Args:
+        function: from a JAX key to an array or a pytree of arrays.
+        continuous: set it to vouch that the branches of ``function`` join up, so that its gradient is not refused.
+
+    Examples:
+        >>> Simulator(lambda key: jax.random.normal(key, (3,))).sample(jax.random.key(0)).shape
+        (3,)
     """
 
     function: Callable[[jax.Array], Any] = static()
@@ -28,14 +37,28 @@ class Simulator(Distribution):
 
 
 class EulerMaruyama(Distribution):
-    """The end of dx = drift(x) dt + diffusion dW, from ``start``, in ``substeps`` equal steps over ``duration``.
+    """The end of a path of dx = drift(x) dt + diffusion dW, by the Euler-Maruyama scheme. It has no density.
 
-    ``start`` is an array or a pytree of arrays. ``diffusion`` is a number, a value shaped like ``start``, or a function
-    of x that returns either: the noise is independent between coordinates. Each sub-step draws for all particles at
-    once, which a loop inside a ``Simulator`` cannot do.
+    Each sub-step draws for all particles at once, which a loop inside a ``Simulator`` cannot do.
+
+    Args:
+        start: an array or a pytree of arrays. A draw has the same form.
+        drift: from x to a value shaped like x.
+        diffusion: a number, a value shaped like ``start``, or a function of x that returns either. The noise is
+            independent between coordinates.
+        duration: the time to cover, such as ``step.dt``.
+        substeps: the number of equal steps, as a Python int.
+
+    Raises:
+        ValueError: when it is used, if ``substeps`` is not a positive int.
+
+    Examples:
+        >>> decay = EulerMaruyama(1.0, lambda x: -x, diffusion=0.0, duration=1.0, substeps=2)
+        >>> print(f"{decay.sample(jax.random.key(0)):.3f}")
+        0.250
     """
 
-    start: Any
+    start: PyTree
     drift: Callable[[Any], Any] = static()
     diffusion: Any = 1.0
     duration: Any = 1.0

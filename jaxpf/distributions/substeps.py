@@ -13,24 +13,35 @@ from jaxpf._kernels.vectors import elementwise, repeat
 from jaxpf.distributions.base import Composite, DrawPart, draw
 from jaxpf.distributions.elementary import real
 from jaxpf.distributions.invalid import all_only_if, any_undefined, cast
-from jaxpf.records import static
+from jaxpf.records import PyTree, static
 
 _ROUNDING = 1e-5  # a duration that exceeds a whole number of steps by this share gets no further step
 
 
 class Substeps(Composite):
-    """The end of ``count`` draws in turn, from ``start``.
+    """The end of several draws in turn, for a transition that has sub-steps. It has no density.
 
-    ``advance(x, index)`` returns the distribution of the next x, and ``index`` runs from 0. An accumulator is a part of
-    x that ``start`` sets to 0. Each turn draws for all particles at once, which a loop in a ``Simulator`` cannot do.
+    Each sub-step draws for all particles at once, which a loop in a ``Simulator`` cannot do. For gaps of uneven length,
+    use ``Substeps.over``.
 
-    >>> from jaxpf import distributions as dist
-    >>> week = Substeps(1000, lambda alive, day: dist.Binomial(alive, 0.9), 7)
-    >>> bool(400 < week.sample(jax.random.key(0)) < 560)
-    True
+    Args:
+        start: the state before the first sub-step, as an array or a pytree. To count events within the step, give it a
+            part that starts at 0.
+        advance: ``(x, index) -> distribution`` of the next x, where ``index`` runs from 0.
+        count: the number of sub-steps, as a Python int.
+
+    Raises:
+        TypeError: if ``count`` is traced, or ``advance`` is not a function.
+        ValueError: when it is used, if ``advance`` gives a state of another form than ``start``.
+
+    Examples:
+        >>> from jaxpf import distributions as dist
+        >>> week = Substeps(1000, lambda alive, day: dist.Binomial(alive, 0.9), 7)
+        >>> bool(400 < week.sample(jax.random.key(0)) < 560)
+        True
     """
 
-    start: Any
+    start: PyTree
     advance: Callable[[Any, jax.Array], Any] = static()
     count: int = static()
     used: Any = None
@@ -55,10 +66,23 @@ class Substeps(Composite):
         max_step: float,
         max_duration: float,
     ) -> Self:
-        """Cover ``duration`` in the fewest equal steps that are no longer than ``max_step``.
+        """Cover a duration in the fewest equal sub-steps that are no longer than ``max_step``.
 
-        ``advance(x, elapsed, dt)`` returns the distribution of x at the end of a step. Every duration costs as much as
-        ``max_duration`` does, and one that needs more steps than that gives an invalid draw.
+        Args:
+            start: the state before the first sub-step, as an array or a pytree.
+            advance: ``(x, elapsed, dt) -> distribution`` of x at the end of a sub-step of length ``dt``, which begins
+                ``elapsed`` after the start.
+            duration: the time to cover, such as ``step.dt``. It may be traced.
+            max_step: the longest sub-step, as a Python number.
+            max_duration: the longest duration, as a Python number. Every duration costs as much as this one, and one
+                that needs more sub-steps gives an invalid draw.
+
+        Returns:
+            The distribution of x after ``duration``.
+
+        Raises:
+            ValueError: if ``max_step`` or ``max_duration`` is traced or not positive, or ``duration`` is known to be
+                too long.
         """
         if checks.is_traced((max_step, max_duration)) or not (0 < max_step < math.inf and 0 < max_duration < math.inf):
             raise ValueError(

@@ -165,7 +165,7 @@ def check_against(spec: FilterSpec, shapes: Shapes, steps: int) -> None:
     """The checks that need to know the model's shapes."""
     if spec.controller.uses_pit and not shapes.has_cdf:
         raise ValueError(
-            f"particles={type(spec.controller).__name__}(...) needs the statistic B, but the model's observation has "
+            f"particles={type(spec.controller).__name__}(...) needs PITs, but the model's observation has "
             "no cdf for each coordinate. Give it one, or use control.Uniformity, which works on ranks."
         )
     controller = spec.controller

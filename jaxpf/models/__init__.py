@@ -1,4 +1,4 @@
-"""Built-in models. Each is a function whose arguments become the model's ``params``."""
+"""Built-in models. Each is a function whose arguments become the model's ``params``, with ``constraints`` for fits."""
 
 from jaxpf.models.bearings import bearings_only
 from jaxpf.models.flu import flu

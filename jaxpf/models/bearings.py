@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
 from jaxpf import distributions as dist
 from jaxpf.distributions.elementary import real
@@ -29,10 +30,10 @@ def _observation(p: Any, x: Any, step: Step) -> dist.VonMises:
 
 
 def bearings_only(
-    sigma_acceleration: Any = 0.01,
-    sigma_bearing: Any = 0.02,
-    initial_mean: Any = (-5.0, 4.0, 0.0, -0.2),
-    initial_deviation: Any = (0.5, 0.5, 0.05, 0.05),
+    sigma_acceleration: ArrayLike = 0.01,
+    sigma_bearing: ArrayLike = 0.02,
+    initial_mean: ArrayLike = (-5.0, 4.0, 0.0, -0.2),
+    initial_deviation: ArrayLike = (0.5, 0.5, 0.05, 0.05),
 ) -> Model:
     """A target of nearly constant velocity. The state is its position east and north, then its velocity.
 
@@ -41,6 +42,22 @@ def bearings_only(
 
     Directions are in radians from -π to π, anticlockwise from east. The sensor is at the origin, or at the two
     coordinates in each row of ``inputs``. Only a sensor that manoeuvres can tell the range better than the prior does.
+
+    Args:
+        sigma_acceleration: the diffusion of the velocity along each axis.
+        sigma_bearing: about the standard deviation of a bearing, in radians.
+        initial_mean: with shape ``(4,)``.
+        initial_deviation: the standard deviations of x_0, with shape ``(4,)``.
+
+    Returns:
+        A ``Model`` whose state has shape ``(4,)``, and whose observation is one angle.
+
+    Raises:
+        ValueError: if ``initial_mean`` or ``initial_deviation`` has another shape.
+
+    Examples:
+        >>> bearings_only(sigma_bearing=0.05).params["sigma_bearing"]
+        0.05
     """
     prior = {"initial_mean": real(initial_mean), "initial_deviation": real(initial_deviation)}
     for name, value in prior.items():

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
 from jaxpf import distributions as dist
 from jaxpf.model import Model, Step
@@ -21,15 +22,28 @@ def _observation(p: Any, x: Any, step: Step) -> dist.Normal:
 
 
 def local_level(
-    level_variance: Any = 1469.1,
-    observation_variance: Any = 15099.0,
-    initial_mean: Any = 1120.0,
-    initial_variance: Any = 15099.0,
+    level_variance: ArrayLike = 1469.1,
+    observation_variance: ArrayLike = 15099.0,
+    initial_mean: ArrayLike = 1120.0,
+    initial_variance: ArrayLike = 15099.0,
 ) -> Model:
     """A random walk seen through noise. The defaults fit the Nile's flow (Durbin and Koopman, 2012).
 
-    x_t ~ N(x_{t-1}, level_variance dt),   x_0 ~ N(initial_mean, initial_variance)
-    y_t ~ N(x_t, observation_variance)
+        x_t ~ N(x_{t-1}, level_variance dt),   x_0 ~ N(initial_mean, initial_variance)
+        y_t ~ N(x_t, observation_variance)
+
+    Args:
+        level_variance: of the walk, for each unit of time.
+        observation_variance: of the noise.
+        initial_mean: of x_0.
+        initial_variance: of x_0.
+
+    Returns:
+        A ``Model`` whose state and observation are each one number.
+
+    Examples:
+        >>> local_level(level_variance=500.0).params["level_variance"]
+        500.0
     """
     params = {
         "level_variance": level_variance,

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
 from jaxpf import distributions as dist
 from jaxpf.model import Model, Step
@@ -31,12 +32,12 @@ def _observation(p: Any, x: Any, step: Step) -> Any:
 
 
 def linear_gaussian(
-    transition_matrix: Any = 0.9,
-    transition_covariance: Any = 0.5,
-    observation_matrix: Any = 1.0,
-    observation_covariance: Any = 1.0,
-    initial_mean: Any = 0.0,
-    initial_covariance: Any = 1.0,
+    transition_matrix: ArrayLike = 0.9,
+    transition_covariance: ArrayLike = 0.5,
+    observation_matrix: ArrayLike = 1.0,
+    observation_covariance: ArrayLike = 1.0,
+    initial_mean: ArrayLike = 0.0,
+    initial_covariance: ArrayLike = 1.0,
 ) -> Model:
     """A model that ``jaxpf.kalman_filter`` solves exactly.
 
@@ -45,6 +46,24 @@ def linear_gaussian(
 
     A number stands for that multiple of the identity, and a vector covariance for a diagonal one. With numbers alone,
     states and observations are scalars.
+
+    Args:
+        transition_matrix: with shape ``(d, d)``.
+        transition_covariance: with shape ``(d, d)``.
+        observation_matrix: with shape ``(m, d)``.
+        observation_covariance: with shape ``(m, m)``.
+        initial_mean: with shape ``(d,)``.
+        initial_covariance: with shape ``(d, d)``.
+
+    Returns:
+        A ``Model`` whose state has shape ``(d,)``, and whose observation has shape ``(m,)``.
+
+    Raises:
+        ValueError: if the arguments disagree on d, or ``transition_matrix`` is a vector.
+
+    Examples:
+        >>> linear_gaussian([[1.0, 1.0], [0.0, 1.0]], observation_matrix=[[1.0, 0.0]]).params["initial_mean"].shape
+        (2,)
     """
     given = {
         "transition_matrix": transition_matrix,

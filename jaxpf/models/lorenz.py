@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
 from jaxpf import distributions as dist
 from jaxpf.model import Model, Step
@@ -29,12 +30,12 @@ def _observation(p: Any, x: Any, step: Step) -> dist.Normal:
 
 
 def lorenz63(
-    s: Any = 10.0,
-    r: Any = 28.0,
-    b: Any = 8 / 3,
-    sigma_x: Any = 1.0,
-    sigma_y: Any = 0.5**0.5,
-    interval: Any = 0.2,
+    s: ArrayLike = 10.0,
+    r: ArrayLike = 28.0,
+    b: ArrayLike = 8 / 3,
+    sigma_x: ArrayLike = 1.0,
+    sigma_y: ArrayLike = 0.5**0.5,
+    interval: ArrayLike = 0.2,
     substeps: int = 200,
 ) -> Model:
     """A chaotic system in three dimensions, of which the first is observed.
@@ -44,6 +45,22 @@ def lorenz63(
 
     One step covers ``interval`` units of the system's time in ``substeps`` Euler-Maruyama steps. The defaults are those
     of Elvira, Míguez and Djurić (2017).
+
+    Args:
+        s: the Prandtl number.
+        r: the Rayleigh number.
+        b: the geometric factor.
+        sigma_x: the diffusion of each coordinate.
+        sigma_y: the standard deviation of the observation's noise.
+        interval: the system's time between observations, which is multiplied by ``step.dt``.
+        substeps: the Euler-Maruyama steps between observations. It is not a parameter.
+
+    Returns:
+        A ``Model`` whose state has shape ``(3,)``, and whose observation is one number.
+
+    Examples:
+        >>> lorenz63(substeps=20).params["r"]
+        28.0
     """
     params = {"s": s, "r": r, "b": b, "sigma_x": sigma_x, "sigma_y": sigma_y, "interval": interval}
     constraints = dict.fromkeys(params, "positive") | dict.fromkeys(("s", "r", "b"), "real")

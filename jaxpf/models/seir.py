@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
 from jaxpf import checks
 from jaxpf import distributions as dist
@@ -50,15 +51,15 @@ def _observation(p: Any, x: Any, step: Step) -> dist.NegativeBinomial:
 
 
 def seir(
-    beta: Any = 0.5,
-    sigma: Any = 0.3,
-    gamma: Any = 0.2,
-    reporting: Any = 0.4,
-    size: Any = 10.0,
+    beta: ArrayLike = 0.5,
+    sigma: ArrayLike = 0.3,
+    gamma: ArrayLike = 0.2,
+    reporting: ArrayLike = 0.4,
+    size: ArrayLike = 10.0,
     population: int = 100_000,
-    initial_infected: Any = 20.0,
-    imports: Any = 0.5,
-    background: Any = 0.1,
+    initial_infected: ArrayLike = 20.0,
+    imports: ArrayLike = 0.5,
+    background: ArrayLike = 0.1,
     substeps: int = 4,
 ) -> Model:
     """One outbreak. The state is a dict of integers: ``susceptible``, ``exposed``, ``infected`` and new ``cases``.
@@ -66,6 +67,28 @@ def seir(
     In each of a step's ``substeps``, a susceptible is exposed at rate beta (infected + imports) / population, an
     exposed becomes an infected case at rate sigma, and an infected recovers at rate gamma. The observation is negative
     binomial with mean m = reporting * cases + background, and variance m + m² / size.
+
+    Args:
+        beta: the rate of transmission, for each unit of time.
+        sigma: the rate at which the exposed become infectious.
+        gamma: the rate of recovery.
+        reporting: the share of new cases that is reported.
+        size: of the negative binomial. The smaller it is, the more the reports vary.
+        population: the number of people.
+        initial_infected: the expected number infected at the start. The actual number is binomial.
+        imports: the infected visitors, who keep the epidemic from dying out.
+        background: the mean number of false reports in a step.
+        substeps: the sub-steps between observations. It is not a parameter.
+
+    Returns:
+        A ``Model`` whose state is a dict of integers, and whose observation is one count.
+
+    Raises:
+        ValueError: if ``population`` is beyond int32, and ``jax_enable_x64`` is off.
+
+    Examples:
+        >>> seir(population=5000).params["population"]
+        5000
     """
     require_room("population", population)
     params = {

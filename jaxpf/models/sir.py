@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+from numpy.typing import ArrayLike
 
 from jaxpf import distributions as dist
 from jaxpf.distributions.counts import as_count, require_room
@@ -44,20 +45,40 @@ def _observation(p: Any, x: Any, step: Step) -> dist.Poisson:
 
 
 def sir(
-    beta: Any = 0.4,
-    gamma: Any = 0.2,
-    reporting: Any = 0.5,
+    beta: ArrayLike = 0.4,
+    gamma: ArrayLike = 0.2,
+    reporting: ArrayLike = 0.5,
     population: int = 10_000,
-    initial_infected: Any = 10.0,
-    waning: Any = 0.01,
-    imports: Any = 0.5,
-    background: Any = 0.1,
+    initial_infected: ArrayLike = 10.0,
+    waning: ArrayLike = 0.01,
+    imports: ArrayLike = 0.5,
+    background: ArrayLike = 0.1,
 ) -> Model:
     """A chain-binomial epidemic. The state is a dict of integers: ``susceptible``, ``infected`` and new ``cases``.
 
     In a step, each susceptible is infected at rate beta (infected + imports) / population, each infected recovers at
     rate gamma, and each recovered becomes susceptible again at rate ``waning``. The observation is Poisson with mean
     reporting * cases + background. With ``waning=0, imports=0`` there is a single outbreak.
+
+    Args:
+        beta: the rate of transmission, for each unit of time.
+        gamma: the rate of recovery.
+        reporting: the share of new cases that is reported.
+        population: the number of people.
+        initial_infected: the expected number infected at the start. The actual number is binomial.
+        waning: the rate at which immunity is lost.
+        imports: the infected visitors, who keep the epidemic from dying out.
+        background: the mean number of false reports in a step.
+
+    Returns:
+        A ``Model`` whose state is a dict of integers, and whose observation is one count.
+
+    Raises:
+        ValueError: if ``population`` is beyond int32, and ``jax_enable_x64`` is off.
+
+    Examples:
+        >>> sir(waning=0.0, imports=0.0).params["beta"]
+        0.4
     """
     require_room("population", population)
     params = {

@@ -51,10 +51,25 @@ def _autocorrelation(axes: Axes, values: np.ndarray) -> None:
 
 
 def calibration(result: Result, *, figure: Figure | None = None, coordinates: Coordinates = None) -> Figure:
-    """Histograms of the ranks and PITs, and their autocorrelation, in a row for each observed coordinate.
+    """Draw histograms of the ranks and PITs, and their autocorrelation, in a row for each observed coordinate.
 
-    For a calibrated filter, each bar ends in the grey band with a chance of 95%. Those that do not are red.
-    ``coordinates`` is as in ``estimate``.
+    For a calibrated filter, each bar ends in the grey band with a probability of 95%. Those that do not are red. A U
+    shape means that the predictions were too narrow, a hump too wide, and a slope off to one side.
+
+    Args:
+        result: one run under a controller, or from ``estimate``.
+        figure: an empty figure to draw on. By default a new pyplot figure.
+        coordinates: the observed columns to draw; by default the first six.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        TypeError: if ``result`` is not a ``Result``.
+        ValueError: if it has no ranks and no PITs.
+
+    Examples:
+        >>> calibration(jaxpf.run(key, model, ys, jaxpf.control.Fixed(1000)))  # doctest: +SKIP
     """
     tracks.require_run(result)
     given = {"rank": result.rank, "PIT": result.pit}

@@ -30,7 +30,21 @@ def _entries(fitted: Fit, params: Any) -> dict[str, np.ndarray]:
 
 
 def trace(fitted: Fit, *, figure: Figure | None = None) -> Figure:
-    """The log-likelihood and the parameters at each iteration, of every start. The best is in colour."""
+    """Draw the log-likelihood and the parameters at each iteration, of every start. The best is in colour.
+
+    Args:
+        fitted: from ``fit``.
+        figure: an empty figure to draw on. By default a new pyplot figure.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        TypeError: if ``fitted`` is not a ``Fit``.
+
+    Examples:
+        >>> trace(jaxpf.fit(key, model, ys))  # doctest: +SKIP
+    """
     attempts = _attempts(fitted)
     rows = [{"log-likelihood": each.trace.log_likelihood} | _entries(each, each.trace.params) for each in attempts]
     figure = style.canvas(figure, 0.6 + 1.4 * len(rows[0]))
@@ -53,7 +67,21 @@ def trace(fitted: Fit, *, figure: Figure | None = None) -> Figure:
 
 
 def starts(fitted: Fit, *, figure: Figure | None = None) -> Figure:
-    """Where each start ended, against the log-likelihood there. Those that did not converge are red."""
+    """Draw where each start ended, against the log-likelihood there. Those that did not converge are red.
+
+    Args:
+        fitted: from ``fit``, with several ``starts``.
+        figure: an empty figure to draw on. By default a new pyplot figure.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        TypeError: if ``fitted`` is not a ``Fit``.
+
+    Examples:
+        >>> starts(jaxpf.fit(key, model, ys, starts=8))  # doctest: +SKIP
+    """
     attempts = _attempts(fitted)
     rows = [_entries(each, each.params) for each in attempts]
     figure = style.canvas(figure, 2.8)
@@ -68,7 +96,21 @@ def starts(fitted: Fit, *, figure: Figure | None = None) -> Figure:
 
 
 def profile(found: Profile, *, figure: Figure | None = None) -> Figure:
-    """A profile's points, the curve through them, and its interval."""
+    """Draw a profile's points, the curve through them, and its confidence interval.
+
+    Args:
+        found: from ``jaxpf.profile``.
+        figure: an empty figure to draw on. By default a new pyplot figure.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        TypeError: if ``found`` is not a ``Profile``.
+
+    Examples:
+        >>> profile(jaxpf.profile(key, model, ys, "rho", [0.5, 0.6, 0.7, 0.8, 0.9]))  # doctest: +SKIP
+    """
     if not isinstance(found, Profile):
         raise TypeError(f"found must come from jaxpf.profile, not be a {type(found).__name__}.")
     axes = style.canvas(figure, 3.4).subplots()

@@ -13,6 +13,7 @@ from jaxpf.inference.forecast import forecast as simulate_onward
 from jaxpf.inference.series import prepare
 from jaxpf.inference.values import as_numbers
 from jaxpf.model import Model
+from jaxpf.panel import Series
 from jaxpf.plots import choice, style, tracks
 from jaxpf.plots.choice import Coordinates
 from jaxpf.results.labels import labels_of
@@ -87,16 +88,30 @@ def _times_of(paths: Forecast, observations: Any) -> _Times:
 
 def forecast(
     paths: Forecast,
-    observations: Any = None,
+    observations: Series | None = None,
     *,
     shown: int = 5,
     figure: Figure | None = None,
     coordinates: Coordinates = None,
 ) -> Figure:
-    """The bands of a forecast and ``shown`` of its paths, after the ``observations`` that it followed.
+    """Draw the bands of a forecast and some of its paths. The axis has the forecast's ``dates``, if it has any.
 
-    The axis has the forecast's ``dates``, if it has any. ``coordinates`` names the observed columns to draw; by
-    default the first six.
+    Args:
+        paths: from ``jaxpf.forecast``.
+        observations: the data that the forecast follows, with shape ``(steps, ...)``.
+        shown: how many single paths to draw.
+        figure: an empty figure to draw on. By default a new pyplot figure.
+        coordinates: the observed columns to draw; by default the first six.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        TypeError: if ``paths`` is not a ``Forecast``.
+        ValueError: if ``observations`` has other coordinates than the forecast.
+
+    Examples:
+        >>> forecast(jaxpf.forecast(key, model, ys, steps=10), ys)  # doctest: +SKIP
     """
     if not isinstance(paths, Forecast):
         raise TypeError(f"paths must come from jaxpf.forecast, not be a {type(paths).__name__}.")
@@ -106,16 +121,34 @@ def forecast(
 def simulations(
     key: jax.Array,
     model: Model,
-    observations: Any,
+    observations: Series,
     *,
     shown: int = 20,
     figure: Figure | None = None,
     coordinates: Coordinates = None,
     **series: Any,
 ) -> Figure:
-    """The data over ``shown`` simulations from the model, and the bands of 1,000. They have not seen the data.
+    """Draw the data over simulations from the model, to show whether it could have produced them.
 
-    ``series`` is ``times``, ``inputs`` and ``start_time``, as in ``run``. ``coordinates`` is as in ``forecast``.
+    The bands are those of 1,000 simulations, which have not seen the data.
+
+    Args:
+        key: a JAX random key.
+        model: the state-space model.
+        observations: the data, with shape ``(steps, ...)``.
+        shown: how many single simulations to draw.
+        figure: an empty figure to draw on. By default a new pyplot figure.
+        coordinates: the observed columns to draw; by default the first six.
+        **series: the series' ``times`` and ``inputs``, each with a row for each step, and its ``start_time``.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        ValueError: if ``observations`` has other coordinates than the model's.
+
+    Examples:
+        >>> simulations(key, jaxpf.models.flu(), jaxpf.data.flu())  # doctest: +SKIP
     """
     data = prepare(checked_model(model), observations, **series)
     steps, times, start = len(data.observations), None, None

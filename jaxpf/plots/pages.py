@@ -10,11 +10,13 @@ from matplotlib.figure import Figure
 from jaxpf import atomic
 from jaxpf.fitting.fitted import Fit
 from jaxpf.io.summary import run_facts, sweep_measures, sweep_table
+from jaxpf.panel import Series
 from jaxpf.plots import fits, markup, tracks
 from jaxpf.plots.choice import Coordinates
 from jaxpf.plots.diagnostics import calibration
 from jaxpf.plots.sweeps import curves
 from jaxpf.plots.timelines import counts, estimate
+from jaxpf.records import PyTree
 from jaxpf.results.labels import labels_of
 from jaxpf.results.result import Result, problems
 
@@ -107,9 +109,9 @@ def _sweep_parts(sweep: xr.Dataset, details: Mapping[str, Any]) -> list[str]:
 def report(
     path: str | os.PathLike[str],
     result: Result | xr.Dataset,
-    observations: Any = None,
+    observations: Series | None = None,
     *,
-    states: Any = None,
+    states: PyTree = None,
     title: str = "Particle filter report",
     details: Mapping[str, Any] | None = None,
     fitted: Fit | None = None,
@@ -119,12 +121,22 @@ def report(
     """Write one HTML page that needs no other file and no network.
 
     Args:
+        path: the file. An existing one is replaced.
         result: a run, which gets its verdict and pictures, or a sweep, which gets a table and curves.
-        observations, states, coordinates: as in ``estimate``.
+        observations: the data that were filtered, with shape ``(steps, ...)``.
+        states: the true states from ``simulate``, shaped like ``result.mean``.
         title: the page's heading.
-        details: more rows for the table of facts.
+        details: more rows for the table of facts, by name.
         fitted: the fit whose model was run. The page then leads with it.
+        coordinates: the parts of the state and the observed columns to draw, in order, such as ``["I", "x[7]"]``. Of a
+            kind that it does not name, six are drawn.
         reword: rewrites each sentence of advice, for a program whose options have other names than Python's.
+
+    Raises:
+        TypeError: if ``result`` is neither a run nor a sweep.
+
+    Examples:
+        >>> report("nile.html", jaxpf.estimate(key, model, flow), flow, title="The Nile")  # doctest: +SKIP
     """
     if isinstance(result, xr.Dataset) and "run" in result.dims:
         parts = _sweep_parts(result, details or {})

@@ -73,10 +73,24 @@ def _against_spending(sweep: xr.Dataset, y: str | None, x: str, figure: Figure |
 
 
 def curves(sweep: xr.Dataset, y: str | None = None, *, x: str | None = None, figure: Figure | None = None) -> Figure:
-    """The mean of ``y`` over runs against ``x``, with two standard errors, and a curve for each other setting.
+    """Draw a sweep's means over its runs, with two standard errors, and a curve for each other setting.
 
-    By default ``y`` is "mse" if there is one and else "log_likelihood", and ``x`` is "step" or the grid's first axis.
-    ``x`` may also be what the runs spent, "seconds" or "cost". Each curve then joins the counts of one method.
+    Args:
+        sweep: the dataset from ``jaxpf.sweep``.
+        y: the variable to draw; by default "mse" if there is one, and else "log_likelihood".
+        x: the axis to draw it against; by default "step" or the grid's first. It may also be what the runs spent,
+            "seconds" or "cost". Each curve then joins the particle counts of one method.
+        figure: an empty figure to draw on. By default a new pyplot figure.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        TypeError: if ``sweep`` is not such a dataset.
+        ValueError: if it has no such ``y`` or ``x``.
+
+    Examples:
+        >>> curves(jaxpf.sweep(key, model, runs=100, steps=200, grid={"particles": [16, 64, 256]}))  # doctest: +SKIP
     """
     if isinstance(sweep, xr.Dataset) and x in sweep.data_vars:
         return _against_spending(sweep, y, str(x), figure)

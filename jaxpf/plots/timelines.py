@@ -8,10 +8,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxpf.panel import Series
 from jaxpf.plots import choice, style, tracks
 from jaxpf.plots.choice import Coordinates
 from jaxpf.plots.style import BLUE, GREEN, GREY, INK, ORANGE, RED, literal
 from jaxpf.plots.tracks import Track
+from jaxpf.records import PyTree
 from jaxpf.results.result import Result
 
 Panel = tuple[float, Callable[[Axes, np.ndarray], None]]
@@ -122,19 +124,38 @@ def _stack(result: Result, panels: list[Panel], figure: Figure | None, omitted: 
 
 def estimate(
     result: Result,
-    observations: Any = None,
+    observations: Series | None = None,
     *,
-    states: Any = None,
+    states: PyTree = None,
     figure: Figure | None = None,
     coordinates: Coordinates = None,
 ) -> Figure:
-    """The filtered mean and its band, with the data and, from a simulation, the true ``states``.
+    """Draw the filtered mean and its band, with the data.
 
     The band spans the outermost ``quantiles`` of the run, or else two standard deviations. Data are drawn over a state
     that is on their scale. With quantiles, they also get a panel with the band that was predicted for them.
 
-    ``coordinates`` names the parts of the state and the observed columns to draw, in order, such as ``["I", "x[7]"]``.
-    Of a kind that it does not name, six are drawn. The figure says which were left out.
+    Args:
+        result: one run, from ``run`` or ``estimate``.
+        observations: the data that were filtered, with shape ``(steps, ...)``.
+        states: the true states from ``simulate``, shaped like ``result.mean``.
+        figure: an empty figure to draw on. By default a new pyplot figure.
+        coordinates: the parts of the state and the observed columns to draw, in order, such as ``["I", "x[7]"]``. Of a
+            kind that it does not name, six are drawn.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        TypeError: if ``result`` is not a ``Result``.
+        ValueError: if it has no mean, the shapes differ, or ``coordinates`` names nothing.
+
+    Examples:
+        >>> import jax, jaxpf
+        >>> flow = jaxpf.data.nile()
+        >>> result = jaxpf.run(jax.random.key(0), jaxpf.models.local_level(), flow, 256)
+        >>> len(estimate(result, flow, figure=Figure()).axes)
+        1
     """
     tracks.require_run(result)
     panels, omitted = _estimate_panels(result, observations, states, coordinates, predictions=True)
@@ -142,7 +163,25 @@ def estimate(
 
 
 def counts(result: Result, *, figure: Figure | None = None) -> Figure:
-    """The number of particles and the effective number over time, above the outcome of each block's test."""
+    """Draw the number of particles and the effective sample size over time, above each block's p-value.
+
+    Args:
+        result: one run, from ``run`` or ``estimate``.
+        figure: an empty figure to draw on. By default a new pyplot figure.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        TypeError: if ``result`` is not a ``Result``.
+
+    Examples:
+        >>> import jax, jaxpf
+        >>> flow = jaxpf.data.nile()
+        >>> result = jaxpf.run(jax.random.key(0), jaxpf.models.local_level(), flow, 256)
+        >>> len(counts(result, figure=Figure()).axes)
+        1
+    """
     tracks.require_run(result)
     panels: list[Panel] = [(1.9, functools.partial(_count, result))]
     if result.blocks.end.size:
@@ -152,13 +191,36 @@ def counts(result: Result, *, figure: Figure | None = None) -> Figure:
 
 def overview(
     result: Result,
-    observations: Any = None,
+    observations: Series | None = None,
     *,
-    states: Any = None,
+    states: PyTree = None,
     figure: Figure | None = None,
     coordinates: Coordinates = None,
 ) -> Figure:
-    """The estimate and the count in one small picture. Arguments are those of ``estimate``."""
+    """Draw the filtered mean, its band and the number of particles in one small picture.
+
+    Args:
+        result: one run, from ``run`` or ``estimate``.
+        observations: the data that were filtered, with shape ``(steps, ...)``.
+        states: the true states from ``simulate``, shaped like ``result.mean``.
+        figure: an empty figure to draw on. By default a new pyplot figure.
+        coordinates: the parts of the state and the observed columns to draw, in order, such as ``["I", "x[7]"]``. Of a
+            kind that it does not name, six are drawn.
+
+    Returns:
+        The matplotlib figure.
+
+    Raises:
+        TypeError: if ``result`` is not a ``Result``.
+        ValueError: if it has no mean, the shapes differ, or ``coordinates`` names nothing.
+
+    Examples:
+        >>> import jax, jaxpf
+        >>> flow = jaxpf.data.nile()
+        >>> result = jaxpf.run(jax.random.key(0), jaxpf.models.local_level(), flow, 256)
+        >>> len(overview(result, flow, figure=Figure()).axes)
+        2
+    """
     tracks.require_run(result)
     panels, omitted = _estimate_panels(result, observations, states, coordinates, predictions=False)
     return _stack(result, [*panels, (1.1, functools.partial(_count, result))], figure, omitted)
