@@ -229,9 +229,10 @@ def problems(result: Result) -> list[str]:
             f"No particle could explain the observation at step {step}, so the log-likelihood is -inf and the filter "
             "passed over it. Check that observation, widen the observation noise, or use more particles."
         )
-    if (ess := (result.extras or {}).get("twisted_ess")) is not None:
+    if (ess := (extras := result.extras or {}).get("twisted_ess")) is not None:
         share = np.mean(np.asarray(ess) * (result.filters or 1) / np.asarray(result.num_particles))
-        if share < _HELPFUL_TWIST:
+        # With less foresight, the weights are meant to be more uneven.
+        if share < _HELPFUL_TWIST * np.min(extras.get("foresight", 1)) ** 2:
             found.append(
                 f"The twist does not help: its weights keep only {share:.0%} of the particles at a step, so the model "
                 "is far from Gaussian around its likeliest path. Compare it with the bootstrap filter."
