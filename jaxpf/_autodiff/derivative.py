@@ -21,6 +21,7 @@ from jaxpf.core.loop import filter_whole
 from jaxpf.core.shapes import Shapes
 from jaxpf.core.spec import FilterSpec
 from jaxpf.core.step import Records
+from jaxpf.filters.optimal_transport import OptimalTransport
 
 RETRIES_BIAS = (
     "This controller retries steps after seeing their outcome. That has no gradient, and except under Alive it "
@@ -131,6 +132,8 @@ def _derivative(shapes: Shapes, primals: Any, tangents: Any) -> Any:
         )
         return replay(spec, shapes, key, data, given["num_particles"], method.by_density)
 
-    replayed, changes = jvp(of_varied, list(compress(leaves, varies)), list(compress(directions, varies)))
+    # Sinkhorn's matrices cost more to carry forward, once for each parameter, than to compute again.
+    differentiate: Any = jax.jvp if isinstance(spec.filter, OptimalTransport) else jvp
+    replayed, changes = differentiate(of_varied, list(compress(leaves, varies)), list(compress(directions, varies)))
     records, changes = jax.jvp(functools.partial(_joined, given), [replayed], [changes])
     return _batched_alike(primals, records), changes

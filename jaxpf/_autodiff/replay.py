@@ -22,6 +22,7 @@ from jaxpf.core.stages import first_cloud
 from jaxpf.core.step import Records, filter_step
 
 _PACK_FROM = 2**25  # slots in all steps
+_KEEP_UP_TO = 2**17  # coordinates of all particles in all steps: about 2 MB with their noise, weights and ancestors
 
 
 def _unassessed(spec: FilterSpec) -> FilterSpec:
@@ -51,6 +52,7 @@ def replay(
     """The differentiable records of a run with these counts.
 
     A backward pass is given the clouds between chunks of steps and every step's choices, and computes the rest again.
+    A small job, as in training, keeps every step's cloud instead, which spares it one pass.
     """
     fixed = spec.controller.count if type(spec.controller) is Fixed else None
     spec, capacities, steps = _unassessed(spec), spec.options.capacities, len(counts)
@@ -83,5 +85,10 @@ def replay(
 
     cloud = first_cloud(spec, shapes, key, counts[0], capacities[-1], terms)
     cloud = on_each_device(cloud._replace(log_total=lax.stop_gradient(cloud.log_total)), (spec, key, data, counts))
+    if (
+        len(capacities) == 1
+        and steps * sum(leaf.size for leaf in jax.tree.leaves(cloud.slots.particles)) <= _KEEP_UP_TO
+    ):
+        return lax.scan(one_step, cloud, jnp.arange(steps, dtype=jnp.int32))[1]
     _, records = lax.scan(keeping(CHOSEN)(chunk) if len(capacities) > 1 else chunk, cloud, positions)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:steps], records)
