@@ -14,15 +14,30 @@ from jaxpf.core.filter import Filter, built_in, is_due
 
 
 class Soft(Filter):
-    """Choose ancestors with the chances q = alpha w + (1 - alpha) / N, and give each copy the weight w / (N q).
+    r"""Resample from a mixture of the weights and the uniform law, so that the new weights depend on the old.
 
-    The likelihood is unbiased. The gradient is that of the value that is returned, with the ancestors held as they
-    are. It reaches earlier steps through w / q, but leaves out how the choice of ancestors changes, and so is a biased
-    estimate of the score, however many particles there are.
+    This is the soft resampling of Karkus, Hsu and Lee (2018). Particle $j$ is chosen with the probability $q_j$, and
+    each of its copies gets the weight $w'$:
+
+    $$q_j = \alpha w_j + \frac{1 - \alpha}{N}, \qquad w' = \frac{w_j}{N q_j}.$$
+
+    The likelihood is unbiased. The gradient is the derivative of the value that is returned, with the ancestors held
+    fixed. It reaches earlier weights through $w_j / q_j$, but leaves out how the choice of ancestors changes. So it is
+    a biased estimate of the score, however many particles there are.
 
     Args:
-        alpha: from 0 to 1. At 1 this is ordinary resampling, which the gradient ignores. Lower values lower the
-            gradient's bias and raise the likelihood's variance.
+        alpha: from 0 to 1. At 1 this is ordinary resampling, and at 0 the weights play no part in it. Lower values
+            let more of the gradient through, and raise the likelihood's variance. A new value does not recompile.
+
+    Raises:
+        ValueError: if ``alpha`` is out of range; and from the run, if the gradient would have to pass through a
+            discrete draw.
+
+    Examples:
+        >>> import jax, jaxpf
+        >>> model, ys = jaxpf.models.linear_gaussian(), jnp.array([0.3, 1.1, 0.8])
+        >>> jaxpf.run(jax.random.key(0), model, ys, 32, filter=Soft(alpha=0.7)).mean.shape
+        (3,)
     """
 
     alpha: Any = 0.5

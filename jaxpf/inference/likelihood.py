@@ -97,22 +97,43 @@ def log_likelihood(
     discount: Any = 1.0,
     **options: Any,
 ) -> jax.Array:
-    """The ``log_likelihood`` of ``run``: a scalar whose exponential is unbiased and whose gradient estimates the score.
+    r"""Estimate the log-likelihood, as a scalar that ``jax.jit``, ``jax.vmap`` and ``jax.grad`` can work on.
+
+    With $\tilde w_t^i$ the weight of particle $i$ once it has been multiplied by the density of $y_t$, this is
+
+    $$\log \hat Z = \sum_{t=1}^T \log \sum_{i=1}^N \tilde w_t^i,$$
+
+    as in ``run`` with the same key. $\hat Z$ is unbiased for $p_\theta(y_{1:T})$ unless the filter says otherwise. So
+    the mean of $\log \hat Z$ is a lower bound on the log-likelihood, on which a model and a proposal can be trained. By
+    default the gradient estimates the score, $\nabla_\theta \log p_\theta(y_{1:T})$.
 
     Args:
-        key, model, observations, particles: as in ``run``. A controller whose retries bias it is refused. A ``Panel``
-            gives the sum over its series.
-        discount: 1 gives a consistent gradient (Ścibior and Wood, 2021). Less than 1 lets the effect of past
-            resampling fade by this factor at each step, for less variance and some bias (Tan, Hooker and Ionides,
-            2024); 0 ignores resampling. The value does not depend on it.
-        options: ``filter``, ``resampling``, ``ess_threshold``, ``proposal``, ``lookahead``, ``quasi``,
+        key: one JAX key.
+        model: the model, whose ``params`` may be any pytree of arrays.
+        observations: of shape ``(T,)`` or ``(T, ...)``, with NaN for what is missing. A ``Panel`` gives the sum over
+            its series. For a minibatch of shape ``(B, T, ...)``, map over keys and series with ``jax.vmap``.
+        particles: the number $N$, or a controller.
+        discount: from 0 to 1: the factor by which the effect of past resampling on the gradient fades at each step. At
+            1 the gradient is consistent for the score (Ścibior and Wood, 2021). Lower values give less variance and
+            more bias (Tan, Hooker and Ionides, 2024). At 0 it ignores resampling, as is usual in training a proposal.
+            It never changes the value, and ``filters.Soft`` and ``filters.OptimalTransport`` do not use it.
+        **options: ``filter``, ``resampling``, ``ess_threshold``, ``proposal``, ``lookahead``, ``quasi``,
             ``marginalise``, ``capacities``, ``times``, ``inputs`` and ``start_time``, as in ``run``.
 
-    >>> import jaxpf
-    >>> model, ys = jaxpf.models.local_level(level_variance=100.0), jaxpf.data.nile()
-    >>> score = jax.grad(lambda model: log_likelihood(jax.random.key(0), model, ys, 1000))(model)
-    >>> bool(score.params["level_variance"] > 0)
-    True
+    Returns:
+        An array of shape ``()``. It is minus infinity if at some step no particle can explain the observation.
+
+    Raises:
+        TypeError: if an option is unknown.
+        ValueError: if the controller's retries would bias the estimate; or, under a derivative, if the model jumps in a
+            way that would make that wrong.
+
+    Examples:
+        >>> import jaxpf
+        >>> model, ys = jaxpf.models.local_level(level_variance=100.0), jaxpf.data.nile()
+        >>> score = jax.grad(lambda model: log_likelihood(jax.random.key(0), model, ys, 1000))(model)
+        >>> bool(score.params["level_variance"] > 0)
+        True
     """
     options["discount"] = discount
     if isinstance(observations, Panel):
