@@ -12,11 +12,12 @@ from jaxpf.distributions.elementary import Distribution, real
 from jaxpf.distributions.foreign import by_coordinate
 from jaxpf.distributions.invalid import cast, is_invalid, only_if
 from jaxpf.distributions.multivariate import MultivariateNormal
+from jaxpf.records import PyTree
 
 __all__ = ["as_law", "by_coordinate", "cast", "draw", "draw_shape", "is_invalid", "log_density", "observed_log_density"]
 
 
-def sample(key: jax.Array, law: Any) -> Any:
+def sample(key: jax.Array, law: Any) -> PyTree:
     """One draw from anything that a model's function returns.
 
     Args:
