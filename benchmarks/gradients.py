@@ -1,4 +1,4 @@
-"""The time and memory of a gradient: ``python -m benchmarks.gradients``."""
+"""The bias, variance, time and memory of gradients: ``python -m benchmarks.gradients``."""
 
 import argparse
 import functools
@@ -9,9 +9,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 import jaxpf
-from jaxpf import control, models
+from benchmarks.measure import seconds
+from jaxpf import control, filters, models
 
 CASES: dict[str, tuple[Callable[[], jaxpf.Model], int, Any]] = {
     "linear": (models.linear_gaussian, 1000, 1000),
@@ -20,18 +22,23 @@ CASES: dict[str, tuple[Callable[[], jaxpf.Model], int, Any]] = {
     "sir": (models.sir, 100, 1000),
 }
 
+# For each estimator: the options of log_likelihood, and the number of runs at each count.
+_RUNS = {64: 1000, 1024: 1000}
+ESTIMATORS: dict[str, tuple[dict[str, Any], dict[int, int]]] = {
+    "default": ({"discount": 1.0}, _RUNS),
+    "`discount=0.9`": ({"discount": 0.9}, _RUNS),
+    "`discount=0`": ({"discount": 0.0}, _RUNS),
+    "`Soft(0.5)`": ({"filter": filters.Soft(0.5)}, _RUNS),
+    "`OptimalTransport(0.25)`": ({"filter": filters.OptimalTransport(0.25)}, {64: 200, 256: 40}),
+    "`OptimalTransport(1.0)`": ({"filter": filters.OptimalTransport(1.0)}, {64: 200}),
+}
+_WHERE = np.array([0.7, 1.0], np.float32)  # the transition's coefficient and variance; the data's are 0.9 and 0.5
+
 
 def problem(model: jaxpf.Model, steps: int, particles: Any) -> Callable[[jaxpf.Model], jax.Array]:
     """The log-likelihood of a simulated series, as a function of the model."""
     _, ys = jaxpf.simulate(jax.random.key(0), model, steps)
     return functools.partial(jaxpf.log_likelihood, jax.random.key(1), observations=ys, particles=particles)
-
-
-def seconds(function: Callable[..., Any], model: jaxpf.Model) -> float:
-    """The time of one call."""
-    start = time.perf_counter()
-    jax.block_until_ready(function(model))
-    return time.perf_counter() - start
 
 
 def compare(name: str) -> str:
@@ -53,13 +60,52 @@ def memory() -> str:
     return f"memory    {peak / 1e9:.2f} GB at the peak, for 10,000 steps and 10,000 particles"
 
 
+@functools.partial(jax.jit, static_argnames="particles")
+def _estimate(key: jax.Array, where: jax.Array, ys: jax.Array, particles: int, options: dict[str, Any]) -> jax.Array:
+    """The log-likelihood, followed by its gradient."""
+
+    def value(where: jax.Array) -> jax.Array:
+        return jaxpf.log_likelihood(key, models.linear_gaussian(*where), ys, particles, **options)
+
+    return jax.numpy.hstack(jax.value_and_grad(value)(where))
+
+
+def _cpu_seconds(function: Callable[..., Any], key: jax.Array) -> float:
+    began = time.process_time()
+    jax.block_until_ready(function(key))
+    return time.process_time() - began
+
+
+def estimators() -> str:
+    """Each estimator's errors against the Kalman filter's log-likelihood and score, and its least CPU time."""
+    _, ys = jaxpf.simulate(jax.random.key(0), models.linear_gaussian(), 100)
+    kalman = jax.value_and_grad(lambda where: jaxpf.kalman_filter(models.linear_gaussian(*where), ys).log_likelihood)
+    exact = np.hstack(kalman(_WHERE))
+    lines = [
+        "Kalman: log-likelihood {:.2f}, score by a {:.2f}, by q {:.2f}".format(*exact),
+        "| Estimator | N | Bias of the value | Bias by a | Variance by a | Bias by q | Variance by q | CPU time |",
+        "|---" * 8 + "|",
+    ]
+    for name, (options, counts) in ESTIMATORS.items():
+        for particles, runs in counts.items():
+            call = functools.partial(_estimate, where=_WHERE, ys=ys, particles=particles, options=options)
+            keys = list(jax.random.split(jax.random.key(1), runs))
+            errors = np.array([call(key) for key in keys], np.float64) - exact
+            variance, took = errors.var(0, ddof=1), min(_cpu_seconds(call, key) for key in keys[:8])
+            bias = [f"{b:.2f} ± {e:.2f}" for b, e in zip(errors.mean(0), np.sqrt(variance / runs), strict=True)]
+            cells = [bias[0], bias[1], f"{variance[1]:.3g}", bias[2], f"{variance[2]:.3g}", f"{took * 1e3:.1f} ms"]
+            lines.append(f"| {name} | {particles:,} | {' | '.join(cells)} |")
+    return "\n".join(lines)
+
+
 def main() -> None:
     """Run the chosen cases, memory first."""
-    everything = ["memory", *CASES]
+    others = {"memory": memory, "estimators": estimators}
+    everything = [*others, *CASES]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=everything, default=everything)
     for name in sorted(parser.parse_args().only, key=everything.index):
-        print(memory() if name == "memory" else compare(name), flush=True)
+        print(others[name]() if name in others else compare(name), flush=True)
 
 
 if __name__ == "__main__":

@@ -22,7 +22,9 @@ from jaxpf.core.stages import first_cloud
 from jaxpf.core.step import Records, filter_step
 
 _PACK_FROM = 2**25  # slots in all steps
-_KEEP_UP_TO = 2**17  # coordinates of all particles in all steps: about 2 MB with their noise, weights and ancestors
+_KEEP_UP_TO = (
+    2**17
+)  # Judgement: coordinates of all particles in all steps, about 2 MB with their noise, weights and ancestors
 
 
 def _unassessed(spec: FilterSpec) -> FilterSpec:

@@ -14,7 +14,7 @@ from jaxpf.core.filter import Filter, built_in, is_due
 
 
 class Soft(Filter):
-    r"""Resample from a mixture of the weights and the uniform law, so that the new weights depend on the old.
+    r"""Resample from a mixture of the weights and the uniform distribution, so that new weights depend on old.
 
     This is the soft resampling of Karkus, Hsu and Lee (2018). Particle $j$ is chosen with the probability $q_j$, and
     each of its copies gets the weight $w'$:

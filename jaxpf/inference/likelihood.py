@@ -16,7 +16,7 @@ from jaxpf.inference.run import execute
 from jaxpf.inference.series import prepare
 from jaxpf.inference.stacked import differs, stacked
 from jaxpf.model import Model
-from jaxpf.panel import Panel
+from jaxpf.panel import Panel, Series
 from jaxpf.results.result import Result
 
 _DATA_OPTIONS = ("times", "inputs", "start_time")
@@ -91,10 +91,10 @@ def _of_panel(key: jax.Array, model: Model, panel: Panel, **options: Any) -> jax
 def log_likelihood(
     key: jax.Array,
     model: Model,
-    observations: Any,
+    observations: Series | Panel,
     particles: int | Controller,
     *,
-    discount: Any = 1.0,
+    discount: float | jax.Array = 1.0,
     **options: Any,
 ) -> jax.Array:
     r"""Estimate the log-likelihood, as a scalar that ``jax.jit``, ``jax.vmap`` and ``jax.grad`` can work on.
@@ -118,7 +118,7 @@ def log_likelihood(
             more bias (Tan, Hooker and Ionides, 2024). At 0 it ignores resampling, as is usual in training a proposal.
             It never changes the value, and ``filters.Soft`` and ``filters.OptimalTransport`` do not use it.
         **options: ``filter``, ``resampling``, ``ess_threshold``, ``proposal``, ``lookahead``, ``quasi``,
-            ``marginalise``, ``capacities``, ``times``, ``inputs`` and ``start_time``, as in ``run``.
+            ``marginalise``, ``capacities``, ``times``, ``inputs`` and ``start_time``. ``run`` describes each.
 
     Returns:
         An array of shape ``()``. It is minus infinity if at some step no particle can explain the observation.
