@@ -1,6 +1,6 @@
 site_name: jaxpf
 strict: true
-use_directory_urls: false # so that the built pages can be read straight from a disk
+use_directory_urls: false # so that the built pages can be read straight from a disk; search needs a server
 hooks: [docs/hooks/readme.py, docs/hooks/notebooks.py, docs/hooks/reference.py, docs/hooks/mathml.py]
 exclude_docs: /hooks/
 extra_css: [site.css]
@@ -15,7 +15,7 @@ markdown_extensions:
   - admonition
   - attr_list
   - pymdownx.arithmatex: { generic: true, inline_syntax: [dollar], block_syntax: [dollar] }
-  - pymdownx.highlight
+  - pymdownx.highlight: { pygments_lang_class: true }
   - pymdownx.superfences
   - toc: { permalink: true }
 plugins:
@@ -24,9 +24,10 @@ plugins:
       handlers:
         python:
           options:
-            extensions: [docs/hooks/doctests.py]
+            extensions: [docs/hooks/docstrings.py]
             show_root_heading: true
             show_source: false
+            show_bases: false
             show_if_no_docstring: false
             separate_signature: true
             show_signature_annotations: true

@@ -36,7 +36,7 @@ def _converted(path: pathlib.Path) -> tuple[str, dict[str, bytes]]:
                 pictures[name] = base64.b64decode("".join(data["image/png"]))
                 parts.append(f"![The figure that the cell above draws]({name})")
             elif text := "".join(data.get("text/plain", "")).rstrip():
-                parts.append(f"```{{.text .output}}\n{text}\n```")
+                parts.append(f"```text\n{text}\n```")
     return "\n\n".join(parts) + "\n", pictures
 
 

@@ -23,7 +23,7 @@ _TOPICS = {
 def _pages() -> dict[str, list[tuple[str, str]]]:
     """For each title, the modules and the names on its page."""
     pages = collections.defaultdict(list, {title: [] for title in _TOPICS})
-    for name in jaxpf.__all__:
+    for name in sorted(jaxpf.__all__, key=lambda name: name != "Model" and name[0].isupper()):  # functions first
         value = getattr(jaxpf, name)
         if inspect.ismodule(value):
             pages[value.__name__] += [(value.__name__, member) for member in value.__all__]

@@ -18,11 +18,11 @@ _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #2a2f36; background: #fff; max-width: 54rem; margin: 2rem auto;
   padding: 0 1rem; overflow-wrap: anywhere }
 h1 { font-size: 1.5rem } h2 { font-size: 1.15rem; margin: 2rem 0 .25rem } p { margin: .25rem 0 .75rem }
-img { width: 100% } footer, .note { color: #59626d; font-size: .9rem } footer { margin-top: 2rem }
+img { width: 100%; min-width: 36rem } footer, .note { color: #59626d; font-size: .9rem } footer { margin-top: 2rem }
 .verdict { border-left: 6px solid #77818c; background: #f2f4f6; padding: .75rem 1rem .25rem; margin: 1rem 0 }
 .verdict h2 { margin: 0 } .good { border-color: #2b8a5e; background: #ecf7f1 }
 .short { border-color: #d9791c; background: #fdf4e9 } .bad { border-color: #c0362c; background: #fcefed }
-.table { overflow-x: auto } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+.table, .picture { overflow-x: auto } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { text-align: left; vertical-align: top; padding: .2rem 1.5rem .2rem 0; border-bottom: 1px solid #e8ebee }
 th { font-weight: 600; white-space: nowrap }
 """
@@ -63,7 +63,8 @@ def picture(heading: str, explanation: str, figure: Figure) -> str:
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure.savefig(buffer, format="svg", metadata={"Date": None})
     source = "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
-    return f'<h2>{escape(heading)}</h2>{note(explanation)}<img alt="{escape(heading)}" src="{source}">'
+    image = f'<div class="picture"><img alt="{escape(heading)}" src="{source}"></div>'  # a narrow screen scrolls it
+    return f"<h2>{escape(heading)}</h2>{note(explanation)}{image}"
 
 
 def page(title: str, parts: Iterable[str]) -> bytes:

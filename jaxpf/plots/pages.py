@@ -33,17 +33,18 @@ _MEANING = {
 Reword = Callable[[str], str]
 _ESTIMATE = "At each step, the estimate of the hidden state uses the data up to that step."
 _COUNTS = (
-    "The effective number is how many particles carry weight after each observation; near 1, the estimate rests on a "
-    "single particle."
+    "The effective sample size is how many particles carry weight after each observation. Near 1, the estimate rests "
+    "on a single particle."
 )
 _TRACE = "The log-likelihood of one filter, and the parameters, at each iteration."
 _STARTS = "Starts that end at the same height and place have found the same maximum."
 _AGAINST_TIME = "The seconds are one worker's for one run, without compiling or simulating."
 _TESTS = " For a calibrated filter the p-values spread evenly between 0 and 1."
 _CALIBRATION = (
-    "A rank or a PIT says where an observation fell in its prediction. For a calibrated filter, 19 bars in 20 end in "
-    "the grey band. A U shape means that predictions were too narrow, a hump too wide, and a slope off to one side. "
-    "Autocorrelation means that the model lacks a pattern, such as a season, or that the filter has lost the data."
+    "A rank or a PIT (probability integral transform) says where an observation fell in its prediction. "
+    "For a calibrated filter, 19 bars in 20 end in the grey band. "
+    "A U shape means that predictions were too narrow, a hump too wide, and a slope off to one side. "
+    "Autocorrelation means that the model lacks a pattern, such as a season, or that the filter has diverged."
 )
 
 
