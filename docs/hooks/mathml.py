@@ -11,7 +11,6 @@ _FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>'
 # Spaces that LaTeX would give, and that the converter leaves out.
 _SPACING = {
     "<mi>&#x0007E;</mi>": "<mo>&#x0223C;</mo>",
-    "<mi>~</mi>": "<mo>&#x0223C;</mo>",
     "<mi>log</mi>": '<mo lspace="0.1em" rspace="0.17em">log</mo>',
 }
 

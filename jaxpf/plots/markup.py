@@ -25,6 +25,7 @@ img { width: 100%; min-width: 36rem } footer, .note { color: #59626d; font-size:
 .table, .picture { overflow-x: auto } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { text-align: left; vertical-align: top; padding: .2rem 1.5rem .2rem 0; border-bottom: 1px solid #e8ebee }
 th { font-weight: 600; white-space: nowrap }
+@media (max-width: 38rem) { .picture::before { content: "Scroll sideways for the whole picture."; font-size: .8rem } }
 """
 
 
