@@ -12,7 +12,13 @@ from jaxpf.records import PyTree, Record, static
 
 
 class Step(NamedTuple):
-    """Where in the series a model's function is called. jaxpf makes one for each step, and its numbers are traced."""
+    """Where in the series a model's function is called. jaxpf makes one for each step, and its numbers are traced.
+
+    Examples:
+        >>> from jaxpf import distributions as dist
+        >>> def transition(p, x, step):
+        ...     return dist.Normal(x + p["gain"] * step.inputs, p["drift"] * step.dt**0.5)
+    """
 
     number: Any
     """1 for the first observation."""

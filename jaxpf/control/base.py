@@ -27,7 +27,12 @@ class Block(NamedTuple):
 
 
 class Decision(NamedTuple):
-    """What a controller's ``update`` answers to a ``Block``."""
+    """What a controller's ``update`` answers to a ``Block``.
+
+    Examples:
+        >>> Decision(count=256, window=50).count
+        256
+    """
 
     count: Any
     """The next number of particles. It is rounded, and held between ``minimum`` and ``maximum``."""
@@ -73,7 +78,12 @@ class Evidence(NamedTuple):
 
 
 class Order(NamedTuple):
-    """What a controller's ``watch`` answers to the ``Evidence`` of a step."""
+    """What a controller's ``watch`` answers to the ``Evidence`` of a step.
+
+    Examples:
+        >>> Order(count=1024, back=1).back  # take this step again, with 1,024 particles
+        1
+    """
 
     count: Any
     """The number of particles from now on."""

@@ -32,6 +32,10 @@ class Cloud:
         count: the number of particles, as a traced integer.
         ancestors: for each particle, the slot that it descends from in the cloud that this step began with.
         resampled: whether these particles were chosen by resampling in this step, as a traced boolean.
+
+    Examples:
+        >>> def weighted_mean(cloud):  # padding has no weight, so it needs no mask
+        ...     return jnp.tensordot(cloud.weights, cloud.particles, 1)
     """
 
     _particles: Any

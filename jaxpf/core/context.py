@@ -41,6 +41,11 @@ class Now:
     Attributes:
         count: the number of particles that this step is to have, as a traced integer. The controller has chosen it.
         step: the ``Step`` that the model's functions are given. In the stage ``start`` it is None.
+
+    Examples:
+        >>> from jaxpf import distributions as dist
+        >>> def log_densities(now, cloud):
+        ...     return jax.vmap(lambda x: dist.log_prob(now.observation(x), now.y))(cloud.particles)
     """
 
     spec: FilterSpec

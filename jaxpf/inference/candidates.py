@@ -27,7 +27,7 @@ from jaxpf.results.labels import labels_of
 from jaxpf.results.result import Result, warn_of_problems
 
 _NO_GRADIENT = "compare_models has no gradient. Differentiate jaxpf.log_likelihood of each model."
-_MOST_ERROR = 0.03  # in probability: errors are skewed near 0 and 1, and three of them stay below 0.1
+_MOST_ERROR = 0.03  # judgement, in probability: errors are skewed near 0 and 1, and three of them stay below 0.1
 
 
 @jax.jit

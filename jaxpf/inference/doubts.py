@@ -8,7 +8,7 @@ from jaxpf.core.spec import FilterSpec
 from jaxpf.results.result import Result
 
 FEWEST_DRAWS = 10
-"""The mean of fewer independent draws is off by over 0.3 of their deviation, which is what the verdict objects to."""
+"""Derived: the mean of fewer independent draws is off by over 0.3 standard deviations, as the verdict objects to."""
 
 
 def watched(spec: FilterSpec, *keep: str) -> FilterSpec:

@@ -28,6 +28,9 @@ class History(TupleResult, _HistoryFields):
         log_weights: normalised, after the step's observation, with axes (step, slot). Minus infinity in padding.
         ancestors: the slot in the step before that each particle came from. A retry redoes that step, and breaks
             the link.
+
+    Examples:
+        >>> particles, log_weights, ancestors = jaxpf.run(key, model, ys, 256, history=True).history  # doctest: +SKIP
     """
 
     def _is_batch(self) -> bool:
@@ -67,6 +70,9 @@ class Blocks(TupleResult, _BlocksFields):
         end: the number of each block's last step.
         num_particles: the count at that step.
         p_value: the outcome of the block's test.
+
+    Examples:
+        >>> jaxpf.run(key, model, ys, jaxpf.control.Uniformity()).blocks.to_pandas()  # doctest: +SKIP
     """
 
     def _is_batch(self) -> bool:

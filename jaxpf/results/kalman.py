@@ -29,6 +29,11 @@ class KalmanResult(TupleResult, _KalmanFields):
         covariance: with axes (step, row, column), over the state's leaves flattened in their order.
         smoothed_mean, smoothed_variance: of the state given all observations.
         log_likelihood: of the whole series.
+
+    Examples:
+        >>> import jaxpf
+        >>> jaxpf.kalman_filter(jaxpf.models.local_level(), jaxpf.data.nile()[1:]).covariance.shape
+        (99, 1, 1)
     """
 
     def _is_batch(self) -> bool:

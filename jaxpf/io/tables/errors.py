@@ -16,7 +16,16 @@ _OPTION = re.compile(rf"{_FENCE}(\w+)=(.*?){_FENCE}")
 
 
 class TableError(ValueError):
-    """A table cannot be read, or can be read in more than one way. The message names the cause and the remedy."""
+    """A table cannot be read, or can be read in more than one way. The message names the cause and the remedy.
+
+    Examples:
+        >>> import jaxpf
+        >>> try:
+        ...     jaxpf.read_table(jaxpf.data.NILE_CSV, columns="rain")
+        ... except jaxpf.TableError as error:
+        ...     print("volume" in str(error))  # it lists the columns that there are
+        True
+    """
 
     def __str__(self) -> str:
         return super().__str__().replace(_FENCE, "")

@@ -24,6 +24,11 @@ class Table:
         origin: The date, or the time of day, at which `times` is 0. The series of one table share it. None unless the
             times are dates or times of day.
         time_unit: The unit of `times`, such as "days". None likewise.
+
+    Examples:
+        >>> import jaxpf
+        >>> jaxpf.read_table(jaxpf.data.FLU_CSV).times[:3].tolist()
+        [1.0, 2.0, 3.0]
     """
 
     observations: NDArray[np.float64]
