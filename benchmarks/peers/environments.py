@@ -25,6 +25,8 @@ PEERS = {
     "pypomp": Peer("pypomp==1.2.0", ("3.13", "3.14", "3.12")),
     "particles": Peer("particles==0.4", ("3.12", "3.11", "3.10"), uses_jax=False),  # needs NumPy 1
 }
+SPECIALISTS = {"dapper": Peer("dapper==1.8.1", ("3.12", "3.13", "3.11"), uses_jax=False)}
+"""Libraries for one kind of filter, which run none of the common workloads."""
 
 
 class InstallError(RuntimeError):
@@ -66,9 +68,9 @@ def jax_requirement() -> str:
 
 def python_of(library: str) -> Path:
     """The interpreter that has ``library``, which is installed on first use."""
-    if library not in PEERS:
+    if library not in PEERS | SPECIALISTS:
         return Path(sys.executable)
-    peer, folder = PEERS[library], CACHE / library
+    peer, folder = (PEERS | SPECIALISTS)[library], CACHE / library
     python = folder / ("Scripts/python.exe" if sys.platform == "win32" else "bin/python")
     requirements = [peer.requirement, *([jax_requirement()] if peer.uses_jax else [])]
     stamp, wanted = folder / "installed.txt", "\n".join(["# format 1", *requirements])
