@@ -39,7 +39,8 @@ class Quasi(Filter):
         ancestors = take(order, chosen.ancestors)
         if self._is_users("resample"):  # which may have moved the particles
             return cloud._continued(chosen, ancestors)
-        return cloud._copied(ancestors, chosen.count, chosen._log_weights, chosen.resampled)  # one gather, not two
+        copies = cloud._copied(ancestors, chosen.count, chosen._log_weights, chosen.resampled)  # one gather, not two
+        return copies.with_extras(**chosen._extras)
 
     def _order(self, weights: PackedCloud, cloud: Cloud) -> jax.Array:
         leaves = jax.tree.leaves(apart(lax.stop_gradient(self._centres(cloud._axis_last))))

@@ -52,6 +52,14 @@ def test_it_is_unbiased_on_a_nonlinear_model_whose_density_is_not_log_concave():
 
 
 @pytest.mark.slow
+def test_less_foresight_evens_the_weights_of_the_means_and_stays_unbiased_with_quasi_monte_carlo_too():
+    full, none = (many(LINEAR, YS, 256, filter=filters.Twisted(foresight=each), quasi=True) for each in (1, 0))
+    for found in (full, none):
+        assert_unbiased(found.log_likelihood, kalman(YS)[2])
+    assert none.ess.mean() > full.ess.mean() and none.log_likelihood.std() > full.log_likelihood.std()
+
+
+@pytest.mark.slow
 def test_it_says_when_many_modes_defeat_the_twist():
     model = jaxpf.Model(
         lambda p: dist.Normal(jnp.zeros(4)),
