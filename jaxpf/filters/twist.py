@@ -26,7 +26,7 @@ from jaxpf.model import Model
 _MOST_ITERATIONS = 50
 _SMALL_GAIN = 1e-3  # in log-density, at which the path is within a twentieth of a deviation of the mode
 _STEP_SIZES = tuple(3.0**-power for power in range(8))  # tried side by side in each iteration
-ROUNDING = 1e-3  # of an eigenvalue, as a share of the largest
+ROUNDING = 1e-3  # Judgement: a negative eigenvalue below this share of the largest is put down to rounding
 
 
 class Twist(NamedTuple):
@@ -94,15 +94,22 @@ def _triangles(precision: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def _expansion(log_density: Callable[[jax.Array], jax.Array], x: jax.Array) -> tuple[jax.Array, ...]:
-    """The curvature, the slope, and whether the log-density is concave. Where it is not, it counts as flat."""
+    """The curvature and the slope."""
     slope, onward = jax.linearize(jax.grad(log_density), x)
-    curvature, slope = jnp.nan_to_num(-jax.vmap(onward)(jnp.eye(len(x), dtype=x.dtype))), jnp.nan_to_num(slope)
-    if len(x) == 1:
-        return jnp.maximum(curvature, 0), slope, curvature[0, 0] >= 0
+    return jnp.nan_to_num(-jax.vmap(onward)(jnp.eye(len(x), dtype=x.dtype))), jnp.nan_to_num(slope)
+
+
+def _concave_part(curvature: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The curvature with its convex directions made flat, and whether it had none.
+
+    It is called step by step. On a CPU, large batches of LAPACK calls on several threads can wait for each other.
+    """
+    if len(curvature) == 1:
+        return jnp.maximum(curvature, 0), curvature[0, 0] >= 0
     scales = jnp.sqrt(jnp.where(jnp.diagonal(curvature) != 0, jnp.abs(jnp.diagonal(curvature)), 1))
     values, vectors = jnp.linalg.eigh(curvature / scales / scales[:, None])  # scaled, so that units do not matter
     vectors = vectors * scales[:, None]
-    return (vectors * jnp.maximum(values, 0)) @ vectors.T, slope, values.min() > -ROUNDING
+    return (vectors * jnp.maximum(values, 0)) @ vectors.T, values.min() > -ROUNDING
 
 
 class _Path(NamedTuple):
@@ -158,17 +165,16 @@ def twists_of(model: Model, shapes: Shapes, data: Data, foresight: Any) -> Twist
         states, noises = path.steps
         before = jnp.concatenate([path.first[0][None], states[:-1]])
         slopes = jax.vmap(jax.jacfwd(advance, (1, 2)))(positions, before, noises)
-        *seen, concave = jax.vmap(lambda position, x: _expansion(lambda x: log_density(position, x), x))(
-            positions, states
-        )
+        seen = jax.vmap(lambda position, x: _expansion(lambda x: log_density(position, x), x))(positions, states)
 
-        def one_step(later: Any, row: Any) -> tuple[Any, Twist]:
-            state, noise, (motion, spread), own = row
-            twist = _twist(state, noise, spread, own[0] + power * later[0], own[1] + power * later[1])
-            return (motion.T @ twist.curvature @ motion, motion.T @ twist.slope), twist
+        def one_step(later: Any, row: Any) -> tuple[Any, tuple[Twist, jax.Array]]:
+            state, noise, (motion, spread), (curvature, slope) = row
+            curvature, concave = _concave_part(curvature)
+            twist = _twist(state, noise, spread, curvature + power * later[0], slope + power * later[1])
+            return (motion.T @ twist.curvature @ motion, motion.T @ twist.slope), (twist, concave)
 
         nothing = tuple(jnp.zeros_like(rows[0]) for rows in seen)
-        later, steps = lax.scan(one_step, nothing, (states, noises, slopes, seen), reverse=True)
+        later, (steps, concave) = lax.scan(one_step, nothing, (states, noises, slopes, seen), reverse=True)
         return Twists(_twist(*path.first, jax.jacfwd(begin)(path.first[1]), *later), steps, concave.all() & is_linear)
 
     def forward(twists: Twists, size: Any) -> _Path:
