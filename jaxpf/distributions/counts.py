@@ -96,7 +96,15 @@ def _ends(value: jax.Array, last: jax.Array, cdf: jax.Array) -> jax.Array:
 
 
 class Poisson(Distribution):
-    """Poisson with mean ``rate``."""
+    """The Poisson distribution.
+
+    Args:
+        rate: the mean, of any shape. At 0, all mass is on 0.
+
+    Examples:
+        >>> print(f"{Poisson(2.0).cdf(1):.3f}")
+        0.406
+    """
 
     rate: Any
     reparameterised: ClassVar[bool] = False
@@ -131,7 +139,16 @@ def _poisson_cdf(value: jax.Array, rate: jax.Array) -> jax.Array:
 
 
 class Binomial(Distribution):
-    """The successes in ``trials`` trials, each with the given ``probability``. Trials are rounded down."""
+    """The number of successes in independent trials.
+
+    Args:
+        trials: their number, of any shape. It is rounded down.
+        probability: of success in each. It broadcasts with ``trials``.
+
+    Examples:
+        >>> print(f"{Binomial(3, 0.5).cdf(0):.3f}")
+        0.125
+    """
 
     trials: Any
     probability: Any
@@ -176,7 +193,16 @@ def _binomial_cdf(value: jax.Array, trials: jax.Array, p: jax.Array, q: jax.Arra
 
 
 class NegativeBinomial(Distribution):
-    """A count with the given ``mean``, and a variance of ``mean + mean**2 / size``. A mean of 0 puts all mass on 0."""
+    """A count with a variance of ``mean + mean**2 / size``.
+
+    Args:
+        mean: of any shape. At 0, all mass is on 0.
+        size: positive, and broadcasting with ``mean``. As it grows, the count becomes Poisson.
+
+    Examples:
+        >>> print(f"{NegativeBinomial(3.0, 1.0).cdf(0):.3f}")
+        0.250
+    """
 
     mean: Any
     size: Any
@@ -224,8 +250,16 @@ def _negative_binomial_cdf(value: jax.Array, mean: jax.Array, size: jax.Array) -
 class EulerMultinomial(Distribution):
     """How many of ``trials`` leave a compartment within ``dt`` by each of several competing routes.
 
-    ``rates`` has a rate for each route along its last axis, and a draw has a count for each. A member leaves with the
-    chance ``1 - exp(-sum(rates) dt)``, and takes each route in proportion to its rate.
+    A member leaves with the chance ``1 - exp(-sum(rates) dt)``, and takes each route in proportion to its rate.
+
+    Args:
+        trials: the members, with a shape ``(...)``.
+        rates: with the shape ``(..., routes)``, which a draw has too.
+        dt: the length of the interval.
+
+    Examples:
+        >>> EulerMultinomial(100, [0.2, 0.1], 0.5).sample(jax.random.key(0)).shape
+        (2,)
     """
 
     trials: Any

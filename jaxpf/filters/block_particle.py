@@ -39,11 +39,12 @@ class BlockParticle(Filter):
         ValueError: if a size is below 1. When it is run: if the arrays differ in their first axis, if the blocks do not
             hold each unit once, or if the observation has only a joint ``log_prob``.
 
-    >>> import jaxpf
-    >>> model = jaxpf.models.linear_gaussian(initial_mean=jnp.zeros(6))
-    >>> _, ys = jaxpf.simulate(jax.random.key(0), model, 20)
-    >>> jaxpf.run(jax.random.key(1), model, ys, 256, filter=BlockParticle(2)).extras["block_ess"].shape
-    (20, 3)
+    Examples:
+        >>> import jaxpf
+        >>> model = jaxpf.models.linear_gaussian(initial_mean=jnp.zeros(6))
+        >>> _, ys = jaxpf.simulate(jax.random.key(0), model, 20)
+        >>> jaxpf.run(jax.random.key(1), model, ys, 256, filter=BlockParticle(2)).extras["block_ess"].shape
+        (20, 3)
     """
 
     blocks: Any

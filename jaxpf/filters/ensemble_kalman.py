@@ -60,11 +60,12 @@ class EnsembleKalman(Filter):
             state holds integers, if the observation is not normal, or if a localisation meets correlated noise or has
             the wrong number of positions.
 
-    >>> import jaxpf
-    >>> model = jaxpf.models.lorenz96()
-    >>> _, ys = jaxpf.simulate(jax.random.key(0), model, 20)
-    >>> jaxpf.run(jax.random.key(1), model, ys, 40, filter=EnsembleKalman(inflation=1.06)).mean.shape
-    (20, 40)
+    Examples:
+        >>> import jaxpf
+        >>> model = jaxpf.models.lorenz96()
+        >>> _, ys = jaxpf.simulate(jax.random.key(0), model, 20)
+        >>> jaxpf.run(jax.random.key(1), model, ys, 40, filter=EnsembleKalman(inflation=1.06)).mean.shape
+        (20, 40)
     """
 
     inflation: Any = 1.0

@@ -48,6 +48,15 @@ class Laplace(Filter):
 
     Args:
         guide_start: whether the first observation also guides x_0, which is then drawn again in the first step.
+
+    Raises:
+        ValueError: when it is run, if the transition has no Gaussian noise that it can reach.
+
+    Examples:
+        >>> import jax, jaxpf
+        >>> key, model, flow = jax.random.key(0), jaxpf.models.local_level(), jaxpf.data.nile()
+        >>> jaxpf.run(key, model, flow, 256, filter=jaxpf.filters.Laplace()).mean.shape
+        (100,)
     """
 
     guide_start: bool = dataclasses.field(default=True, kw_only=True)
@@ -78,6 +87,15 @@ class LaplaceLookahead(LooksAhead):
     """Choose ancestors by p(y | x) itself, for an observation that is Gaussian and linear in the transition's noise.
 
     Combined with ``Laplace`` it is the fully adapted filter. The shorthand is ``lookahead="laplace"``.
+
+    Raises:
+        ValueError: when it is run, if the observation is of any other kind.
+
+    Examples:
+        >>> import jax, jaxpf
+        >>> key, model, flow = jax.random.key(0), jaxpf.models.local_level(), jaxpf.data.nile()
+        >>> jaxpf.run(key, model, flow, 256, filter=jaxpf.filters.LaplaceLookahead()).mean.shape
+        (100,)
     """
 
     _relies_on = ("resample",)

@@ -23,6 +23,15 @@ class Localisation:
         state: the position of each coordinate of the state, with the shape ``(n,)`` or ``(n, axes)``. Coordinates are
             in the order of ``jax.flatten_util.ravel_pytree``. By default the positions are 0, 1, 2...
         observed: the same for the observation. By default they are those of the state, if it has as many coordinates.
+
+    Raises:
+        ValueError: if the radius or the period is not positive.
+        TypeError: if an argument is traced.
+
+    Examples:
+        >>> import jaxpf
+        >>> jaxpf.filters.EnsembleKalman(localisation=Localisation(4, period=40)).localisation.radius
+        4
     """
 
     radius: float

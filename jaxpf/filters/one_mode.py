@@ -19,7 +19,7 @@ _DISTANCES = (0.0, 1.0, 3.0, 3.0, 10.0, 10.0, 30.0, 30.0)  # in filter deviation
 # In filter deviations too. With a ratio below 2, one of them lies between a fold and a mode's mirror image.
 _ALONG_AXES = 1.5 ** np.arange(-12, 48)
 _LEAST_SPREAD = 1e-4  # as a share of the mean, for a filter that has collapsed
-_MOST_ENTRIES = 2**25  # in a matrix for each step. The search holds about eight such arrays: 1 GB in float32
+_MOST_ENTRIES = 2**25  # Judgement: steps x d². The search holds about eight such arrays, or 1 GB in float32
 _UNSUITED = ValueError, TypeError, NotImplementedError  # what tracing raises for a model that cannot be twisted
 
 

@@ -55,10 +55,11 @@ class Twisted(LooksAhead):
         ValueError: if an argument is outside [0, 1]. When it is run: if the state holds integers, if the noise of the
             initial law or of the transition is not Gaussian, or if there is no whole series.
 
-    >>> import jaxpf
-    >>> model, ys = jaxpf.models.local_level(), jaxpf.data.nile()[1:]
-    >>> print(f"{jaxpf.log_likelihood(jax.random.key(0), model, ys, 16, filter=Twisted()):.1f}")
-    -632.5
+    Examples:
+        >>> import jaxpf
+        >>> model, ys = jaxpf.models.local_level(), jaxpf.data.nile()[1:]
+        >>> print(f"{jaxpf.log_likelihood(jax.random.key(0), model, ys, 16, filter=Twisted()):.1f}")
+        -632.5
     """
 
     defence: float | None = None

@@ -25,7 +25,7 @@ from jaxpf.distributions import laws
 from jaxpf.filters.block_particle import BlockParticle, count_units
 from jaxpf.fitting.problem import Problem
 
-_PULL = 0.1  # of the way to the mean of all units, at each step: ``spat_regression`` in spatPomp's examples
+_PULL = 0.1  # Convention: of the way to all units' mean at each step, as ``spat_regression`` in spatPomp's examples
 
 
 class _Pulling(BlockParticle):

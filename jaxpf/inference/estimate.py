@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, overload
 
 import jax
 import numpy as np
@@ -41,8 +41,9 @@ from jaxpf.inference.pooling import pool
 from jaxpf.inference.precision import remark_on_precision
 from jaxpf.inference.series import prepare
 from jaxpf.model import Model
-from jaxpf.panel import Panel
+from jaxpf.panel import Panel, Series
 from jaxpf.results.labels import labels_of
+from jaxpf.results.panels import PanelResult
 from jaxpf.results.result import Result, warn_of_problems
 
 _FEWEST_PER_STEP = 16
@@ -185,10 +186,14 @@ def estimate_series(
     )
 
 
-def estimate(
+@overload
+def estimate(key: jax.Array, model: Model, observations: Panel, **options: Any) -> PanelResult: ...
+@overload
+def estimate(key: jax.Array, model: Model, observations: Series, **options: Any) -> Result: ...
+def estimate(  # type: ignore[misc]
     key: jax.Array,
     model: Model,
-    observations: Any,
+    observations: Series | Panel,
     *,
     tolerance: float = 0.2,
     mean_tolerance: float = 0.1,
@@ -208,7 +213,7 @@ def estimate(
     progress: bool | None = None,
     filter: Filter | None = None,
     executor: Any = None,
-) -> Any:
+) -> Result | PanelResult:
     """Filter a series to a given accuracy, or say why that was not reached.
 
     Independent filters run on all cores and devices. Their count rises until they agree with each other and with the
@@ -218,23 +223,39 @@ def estimate(
 
     Args:
         key: a JAX random key. The same key gives the same result, on any number of cores.
-        model, observations: as for ``run``, like the options from ``resampling`` on. Each series of a ``Panel``
-            gets the tolerances and the budget for itself.
+        model: the state-space model.
+        observations: with shape ``(steps,)`` or ``(steps, ...)``, and NaN where missing: an array, a pandas or xarray
+            object, or a ``Table``. Each series of a ``Panel`` gets the tolerances and the budget for itself.
         tolerance: the largest standard error of the log-likelihood.
-        mean_tolerance: the largest standard error of any filter mean, in standard deviations of the filter.
+        mean_tolerance: the largest standard error of any filter mean, in posterior standard deviations.
         budget: the most particle-steps to spend. By default 2³², less beyond 10,000 steps, and given up early if the
             tolerance is far out of its reach.
         guide: whether it may turn to the optimal proposal, where the weights are uneven and the observation is linear
             in the transition's Gaussian noise; or to ``filters.Twisted``, where the transition is linear and Gaussian
             and the observation's density is log-concave. The result's ``method`` then has the options that it added.
-        quantiles: as in ``run``, averaged over the filters. Where that would take seconds they come from a quarter of
-            the last filters, which are run again outside the budget.
+        resampling, ess_threshold: the scheme, and the share of the particles below which the ESS calls for it.
+        times, inputs, start_time: each observation's time and covariates, with a row for each step; and x_0's time.
+        filter: the method; by default the bootstrap filter.
+        proposal, lookahead, quasi, marginalise: the shorthand for filters that ``run`` describes.
+        expectation: a function of one state, whose weighted mean is kept for each step.
+        quantiles: levels at which to keep quantiles, averaged over the filters. Where that would take seconds they
+            come from a quarter of the last filters, which are run again outside the budget.
+        progress: whether to show a bar; by default on terminals and in notebooks.
         executor: a ``dask.distributed.Client``, whose workers then run the filters.
 
-    >>> import jaxpf
-    >>> result = estimate(jax.random.key(0), jaxpf.models.local_level(), jaxpf.data.nile())
-    >>> result.converged, result.log_likelihood_error <= 0.2
-    (True, True)
+    Returns:
+        The pooled ``Result``, whose ``mean``, ``variance`` and ``mean_error`` are pytrees like the state with arrays of
+        shape ``(steps, ...)``. For a panel, a ``PanelResult`` of those.
+
+    Raises:
+        ValueError: if a shape or an option is wrong, or the budget is below 16 particles a step.
+        TypeError: under ``jit``, ``vmap`` or ``grad``.
+
+    Examples:
+        >>> import jaxpf
+        >>> result = estimate(jax.random.key(0), jaxpf.models.local_level(), jaxpf.data.nile())
+        >>> result.converged, result.log_likelihood_error <= 0.2
+        (True, True)
     """
     options: dict[str, Any] = {"resampling": resampling, "ess_threshold": ess_threshold, "proposal": proposal}
     options |= {"lookahead": lookahead, "expectation": expectation, "quantiles": quantiles, "progress": progress}

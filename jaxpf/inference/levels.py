@@ -13,9 +13,9 @@ _FILTER_BYTES = 2**28  # the most for one filter's particles. Not the machine's 
 _BUDGET, _LONG_SERIES, _LEAST_PER_STEP = 2**32, 10_000, 512
 _TRIAL_SHARE = 1 / 16  # of the budget, after which the course may change
 _FAIR_TRIAL = 1024  # particles, by when a bootstrap filter has shown what it can do
-_FAR_OFF = 16.0  # the variance that it promises there, from which that need not be awaited: two more levels' worth
+_FAR_OFF = 16.0  # Judgement: a variance that is promised there and still two levels from 1, so that is not awaited
 _DEAR = 2**28  # particle-steps, times the state's coordinates: about the time that a guided filter takes to compile
-_LOPSIDED = 16.0  # half the foresight moved 4 to 9 times the variance from the means to the likelihood of 20 counts
+_LOPSIDED = 16.0  # Judgement: on 20 counts, half the foresight cost the likelihood 4 times, and saved the means 9
 
 
 def largest_count(particle_bytes: int) -> int:

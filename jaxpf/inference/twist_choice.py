@@ -19,10 +19,10 @@ from jaxpf.inference.arguments import configure, shapes_and_data, with_series
 from jaxpf.inference.pooling import deviation, log_likelihoods
 from jaxpf.inference.stacked import Stacked
 
-_PILOTS, _PILOT_COUNT = 8, 256  # so many filters know a variance to within about a half
-_DEAR = 2**30  # particle-steps, times the state's coordinates: at 10 ns each, the time to check and compile a twist
-_LEAST_GAIN = 8.0  # in variance: a twisted particle costs up to 4 plain ones, and the pilots may be off by 2
-_UNLIKELY_EXCESS = math.log(1000)  # by Markov's inequality, an unbiased likelihood is so much too high once in 1,000
+_PILOTS, _PILOT_COUNT = 8, 256  # Judgement: so many filters know a variance to within about a half
+_DEAR = 2**30  # Judgement: particle-steps times coordinates. At 10 ns each, the time to check and compile a twist
+_LEAST_GAIN = 8.0  # Judgement, in variance: a twisted particle costs up to 4 plain ones, and pilots may be off by 2
+_UNLIKELY_EXCESS = math.log(1000)  # Derived, by Markov: an unbiased likelihood is that much too high once in 1,000
 
 
 class _Pilots(NamedTuple):

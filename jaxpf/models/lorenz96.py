@@ -44,6 +44,23 @@ def lorenz96(size: int = 40, forcing: Any = 8.0, sigma_x: Any = 0.0, sigma_y: An
 
     One step is a fourth-order Runge-Kutta step of length ``interval``, plus ``sigma_x`` N(0, I). The defaults are those
     of Sakov and Oke (2008). With no process noise, it needs ``filters.EnsembleKalman``.
+
+    Args:
+        size: the number of coordinates, at least 4.
+        forcing: the constant in each slope.
+        sigma_x, sigma_y: the standard deviations of the process noise and of the observation noise.
+        interval: the system's time in one step.
+
+    Returns:
+        A model whose state and observation have the shape ``(size,)``. Its ``params`` are the other four arguments.
+
+    Raises:
+        ValueError: if ``size`` is below 4.
+
+    Examples:
+        >>> import jax, jaxpf
+        >>> jaxpf.simulate(jax.random.key(0), lorenz96(), 20)[1].shape
+        (20, 40)
     """
     params = {"forcing": forcing, "sigma_x": sigma_x, "sigma_y": sigma_y, "interval": interval}
     constraints = dict.fromkeys(params, "positive") | {"forcing": "real"}
