@@ -6,19 +6,45 @@ import numpy as np
 import pytest
 
 import jaxpf
+from benchmarks.many_coordinates import blocks
 from jaxpf import control, filters, models
 from tests.filtering.methods import LINEAR, SWITCHING, YS, many, slow
 from tests.support import assert_mean, assert_unbiased, kalman, key, keys, linear_data
 
 
 @pytest.mark.slow
+def test_the_block_filters_error_in_each_unit_does_not_grow_with_the_units():
+    """Blocks of 2 on a ring look the same at any size. A bootstrap filter's means are off by a deviation or more."""
+    squares = {}
+    for units, runs in ((10, 20), (200, 1)):
+        model, found = blocks.ring(units), []
+        for each in keys(runs):
+            ys = np.asarray(jaxpf.simulate(each, model, 20)[1])
+            means = jaxpf.run(each, model, ys, 256, filter=filters.BlockParticle(2), keep=("mean",)).mean
+            _, exact, deviations = blocks.kalman(ys)
+            found.append((((means - exact) / deviations[:, None]) ** 2).mean(0).reshape(-1, 10).mean(1))
+        squares[units] = np.concatenate(found)
+    assert_mean(squares[200] - squares[10], 0.0)
+    assert squares[200].mean() < 0.2**2
+
+
+def test_the_benchmarks_kalman_filter_by_frequency_is_the_plain_one():
+    ys, own = linear_data(8, runs=5).T, np.eye(5)
+    motion = 0.7 * own + 0.1 * (np.roll(own, 1, 0) + np.roll(own, -1, 0))
+    means, _, exact = kalman(ys, motion, 0.09 * own, own, 0.25 * own, np.zeros(5), 0.25 * own)
+    found = blocks.kalman(ys)
+    np.testing.assert_allclose(found[0], exact, rtol=1e-6)
+    np.testing.assert_allclose(found[1], means, atol=1e-6)
+
+
+@pytest.mark.slow
 def test_blocks_of_independent_units_are_each_unbiased():
     ys = linear_data(15, runs=5).T
     ys[3, 1] = ys[6] = np.nan
-    blocks = [[3, 0], [1], [2, 4]]
-    found = many(models.linear_gaussian(initial_mean=np.zeros(5)), ys, 1024, filter=filters.BlockParticle(blocks))
+    groups = [[3, 0], [1], [2, 4]]
+    found = many(models.linear_gaussian(initial_mean=np.zeros(5)), ys, 1024, filter=filters.BlockParticle(groups))
     means, _, exact = map(np.array, zip(*map(kalman, ys.T), strict=True))
-    for number, units in enumerate(blocks):
+    for number, units in enumerate(groups):
         assert_unbiased(found.extras["block_log_predictive"][..., number].sum(1), exact[units].sum())
     assert_mean(found.mean[:, -1], means[:, -1])
     np.testing.assert_allclose(found.extras["block_log_predictive"].sum((1, 2)), found.log_likelihood, rtol=1e-5)
