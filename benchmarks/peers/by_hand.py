@@ -117,5 +117,79 @@ class Switching(Weighing):
         return wild, mean + variance / spread * gap, variance * p["sigma_y"] ** 2 / spread, self.log_normal(gap, spread)
 
 
+class Counts(Weighing):
+    """Poisson counts around log-rates that follow x' = c + a x + b (left + right) + N(0, q) on a ring, from N(2, 0.25).
+
+    Each count is replaced by a normal observation of its log-rate, from Laplace's approximation. The filter is fully
+    adapted to those, x_0 included, and the weights correct for them.
+    """
+
+    size, steps = 2, 2000
+    params = {"c": 0.1, "a": 0.95, "b": 0.0, "q": 0.04}
+    first_mean, first_variance = 2.0, 0.25
+
+    def __init__(self, xp: Any, special: Any) -> None:
+        super().__init__(xp, special)
+        counts = self.rows.astype(float)
+        modes = np.log(counts + 0.5)
+        for _ in range(20):  # Newton's method, with the first law as a prior
+            slope = counts - np.exp(modes) - (modes - self.first_mean) / self.first_variance
+            modes += slope / (np.exp(modes) + 1 / self.first_variance)
+        variances, log_factorials = np.exp(-modes), np.vectorize(math.lgamma)(counts + 1)
+        stand_ins = modes + counts * variances - 1
+        self.table = np.stack([counts, log_factorials, stand_ins, variances], axis=-1)
+
+        motion, own = self.motion(), np.eye(self.size - 1)
+        spread = self.first_variance * motion @ motion.T + np.diag(self.params["q"] + variances[0])
+        gap = stand_ins[0] - self.params["c"] - self.first_mean * motion.sum(1)
+        gain = self.first_variance * np.linalg.solve(spread, motion).T
+        self.centre = self.first_mean + gain @ gap
+        self.root = np.linalg.cholesky(self.first_variance * (own - gain @ motion))
+        self.first_term = -float(gap @ np.linalg.solve(spread, gap) + np.linalg.slogdet(2 * np.pi * spread)[1]) / 2
+
+    @classmethod
+    def motion(cls) -> np.ndarray:
+        own = np.eye(cls.size - 1)
+        return cls.params["a"] * own + cls.params["b"] * (np.roll(own, 1, 0) + np.roll(own, -1, 0))
+
+    @classmethod
+    def series(cls) -> np.ndarray:
+        generator, motion = np.random.default_rng(0), cls.motion()
+        states = [generator.normal(cls.first_mean, cls.first_variance**0.5, cls.size - 1)]
+        for _ in range(cls.steps):
+            states.append(generator.normal(cls.params["c"] + motion @ states[-1], cls.params["q"] ** 0.5))
+        return generator.poisson(np.exp(states[1:])).astype(np.float32)
+
+    def initial(self, p: Any, draws: Draws) -> State:
+        offsets = self.xp.tensordot(self.xp.asarray(self.root), draws.normal(self.size - 1), 1)
+        return *(float(centre) + offsets[at] for at, centre in enumerate(self.centre)), 0 * offsets[0]
+
+    def _means(self, p: Any, x: Any) -> list[Any]:
+        if len(x) == 1:
+            return [p["c"] + p["a"] * x[0]]
+        return [p["c"] + p["a"] * x[at] + p["b"] * (x[at - 1] + x[(at + 1) % len(x)]) for at in range(len(x))]
+
+    def move(self, p: Any, x: State, t: Any, draws: Draws) -> State:
+        table, place = self.xp.asarray(self.table), self.xp.asarray(t + 0.5).astype(int)
+        noise = draws.normal(self.size - 1)
+        new, log_weight = [], (t < 1.5) * self.first_term
+        for at, mean in enumerate(self._means(p, x[: self.size - 1])):
+            count, log_factorial, stand_in, variance = table[place - 1, at]
+            gain = p["q"] / (p["q"] + variance)
+            new.append(mean + gain * (stand_in - mean) + (gain * variance) ** 0.5 * noise[at])
+            exact = count * new[-1] - self.xp.exp(new[-1]) - log_factorial
+            log_weight = log_weight + exact - self.log_normal(stand_in - new[-1], variance)
+        coming = table[self.xp.minimum(place, self.steps - 1)]
+        means = enumerate(self._means(p, new))
+        ahead = sum(self.log_normal(coming[at, 2] - mean, p["q"] + coming[at, 3]) for at, mean in means)
+        return *new, log_weight + (t < self.steps - 0.5) * ahead
+
+
+class Ring(Counts):
+    size, steps = 21, 100
+    params = {"c": 0.2, "a": 0.7, "b": 0.1, "q": 0.09}
+
+
 BY_HAND: dict[str, type[Weighing]] = {"volatility": Volatility, "sharp": Sharp, "ten": Ten, "switching": Switching}
+BY_HAND |= {"counts": Counts, "ring": Ring}
 ALL_EQUATIONS = EQUATIONS | BY_HAND
