@@ -23,7 +23,7 @@ def _equations(latex: str) -> list[str]:
 
 
 def _as_mathml(match: re.Match[str]) -> str:
-    tag, latex = match[1], html.unescape(match[2])
+    tag, latex = match[1], html.unescape(match[2]).replace(r"\arg", r"\operatorname{arg}")
     mathml = "".join(convert(part, display="block") for part in _equations(latex)) if tag == "div" else convert(latex)
     if unknown := re.search(r">(\\[a-zA-Z]+)<", mathml):
         raise ValueError(f"latex2mathml does not know {unknown[1]}, in the formula {latex.strip()}")
