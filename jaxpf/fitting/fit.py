@@ -65,7 +65,7 @@ def fit(
     Args:
         key, model, observations: as in ``log_likelihood``. A ``Panel`` is fitted as a whole.
         particles: a count or a controller. By default the count rises until one filter's log-likelihood varies by
-            about 1, up to 32,768.
+            about 1, up to 32,768; and where the bootstrap filter would need many, ``filters.Twisted`` is tried.
         method: how to get near: by "iterated" filtering, which serves any model, or by "gradient". "auto" takes the
             gradient if there are more than 40 numbers to fit and it is valid.
         free: fit only these. By default all floats are fitted, except those that start on a bound and, in built-in
@@ -104,6 +104,7 @@ def fit(
     (True, True)
     """
     settings = Settings(particles, method, optimizer, iterations, walk, cooling, passes, executor, out, progress)
+    settings = dataclasses.replace(settings, may_twist=options.get("filter") is None)
     series, fixed = checked_series("fit", key, model, observations, particles, options), listed(fixed)
     with contexts.marks_allowed():
         ranges = find_ranges(series, free, fixed, positive, bounds)

@@ -13,23 +13,28 @@ from jaxpf import checks, notices
 from jaxpf._kernels.random import key_words, real_dtype
 from jaxpf._runtime.problems import code_digest, warn_of_unseen_code
 from jaxpf._tracing import digests
+from jaxpf.filters.twisted import Twisted
 from jaxpf.fitting import ascent, checkpoints, if2
 from jaxpf.fitting.cooling import COOLING, COUNT, PASSES, Walk
 from jaxpf.fitting.coordinates import Space, entries, named
-from jaxpf.fitting.problem import Problem
+from jaxpf.fitting.problem import Problem, params_at
 from jaxpf.fitting.ranges import Ranges
 from jaxpf.fitting.requests import Runner
 from jaxpf.fitting.search import Plan, Search
 from jaxpf.fitting.surface import COUNTS, Level, Surface
 from jaxpf.inference.stacked import Stacked
+from jaxpf.inference.twist_choice import twist_if_it_pays
 from jaxpf.progress import progress_bar
 
 ITERATIONS = 2000
 _METHODS = ("auto", "iterated", "gradient")
 _MOST_FOR_IF2 = 40  # coordinates. With more, resampling one swarm can no longer select on all of them
 _SWARM_COPIES = 8  # in a filter, its temporaries and on the host
+_TWISTED_COUNT = 256  # that of the pilot filters which have shown the twist to pay
+_FILTERS_TO_FINISH = 200  # for each coordinate: the flu, polio and the Nile take 150 to 300
+_PILOTS = 3  # the first number of their keys
 _SAVE_EVERY = 10.0  # seconds
-_STAGES = ("start", "approach", "scoring", "checking", "done")
+_STAGES = ("start", "approach", "near", "scoring", "checking", "done")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +51,8 @@ class Settings:
     executor: Any = None
     out: Any = None
     progress: bool | None = None
+    may_twist: bool = True
+    """False if the user has named a filter."""
 
     def __post_init__(self) -> None:
         if self.method not in _METHODS:
@@ -144,11 +151,35 @@ class Job:
                 warn_of_unseen_code(os.fspath(out))
         return fingerprint
 
+    def _finishes_twisted(self) -> bool:
+        """Decide once, at the best point that any search has reached, whether the twisted filter would pay."""
+        if undecided := [search for search in self.searches if search.state.twisted is None]:
+            twisted = self.settings.particles is None and self.settings.may_twist and self._twist_pays()
+            for search in undecided:
+                search.state.twisted = twisted
+                if twisted:
+                    search.turn_to_twisted(_TWISTED_COUNT)
+        return bool(self.searches[0].state.twisted)
+
+    def _twist_pays(self) -> bool:
+        best = max(self.searches, key=lambda search: Level(search.state.best_values).mean)
+        surface, level = best.surface, Level(best.state.best_values)
+        rows = params_at(self.problem.replace(space=surface.space), surface.whole(best.state.point[None]))
+        series = self.problem.series
+        model = series.spec.model.replace(params=jax.tree.map(lambda leaf: leaf[0], rows))
+        there = series.replace(spec=series.spec.replace(model=model))
+        variance = level.deviation**2 if np.isfinite(level.values).all() else np.inf
+        runs = _FILTERS_TO_FINISH * len(best.state.point) * len(self.searches)
+        return (
+            twist_if_it_pays(self.problem.key_for(_PILOTS), there, COUNTS[0], variance=variance, runs=runs) is not None
+        )
+
     def _show(self, bar: Any, filters: int) -> None:
         states = [search.state for search in self.searches]
         stage = min((state.stage for state in states), key=_STAGES.index)
         words = {"start": "compiling", "approach": "IF2" if self.plan.method == "iterated" else "gradient"}
         best = max(Level(state.best_values).mean for state in states)
+        words["near"] = "scoring"
         bar.set_description(words.get(stage, stage), refresh=False)
         bar.set_postfix_str(f"log-likelihood {best:.2f}, {filters:,} filters", refresh=False)
         done = len(states[0].path) if len(states) == 1 else sum(state.stage == "done" for state in states)
@@ -175,7 +206,10 @@ class Job:
         total, unit = (self.plan.iterations, "iteration") if len(self.searches) == 1 else (len(self.searches), "fit")
         try:
             with progress_bar(total, unit, self.settings.progress) as bar:
-                runner.run(search.run() for search in self.searches)
+                runner.run(search.approach() for search in self.searches)
+                if self._finishes_twisted():
+                    runner.use(self.problem.with_filter(Twisted()))
+                runner.run(search.finish() for search in self.searches)
         except KeyboardInterrupt:
             if not any(np.isfinite(search.state.best_values).any() for search in self.searches):
                 raise

@@ -65,6 +65,10 @@ def as_fit(job: Job, search: Search, model: Model, labels: Labels | None, object
     sentences += statements.on_ranges(job.ranges)
     if job.problem.series.spec.filter.unbiased is False:
         sentences.append("The filter is biased, so what was maximised is its approximation to the likelihood.")
+    if state.twisted:
+        sentences.append(
+            "The likelihood is that of filters.Twisted(), which varied far less than the bootstrap filter's."
+        )
     if job.errors:
         sentences.append(f"{len(job.errors)} trial points were passed over, where the model raised {job.errors[0]}")
     moves = space.by_entry(lambda _, each: each.movable)

@@ -11,6 +11,7 @@ from jaxpf import checks
 from jaxpf._kernels.random import key_words
 from jaxpf._runtime.counts import for_nearby_counts
 from jaxpf.control import Fixed
+from jaxpf.core.filter import Filter
 from jaxpf.core.ladder import round_up
 from jaxpf.fitting.coordinates import Space, with_values
 from jaxpf.fitting.ranges import find_ranges
@@ -61,6 +62,10 @@ class Problem(Record):
         """One filter's estimate."""
         value = self.series.log_likelihood(self.params(point), key, together)
         return jnp.where(jnp.isnan(value), -jnp.inf, value)
+
+    def with_filter(self, filter: Filter) -> "Problem":
+        """The same with another filter."""
+        return self.replace(series=self.series.replace(spec=self.series.spec.replace(filter=filter)))
 
     def with_count(self, count: int, exactly: bool = False) -> "Problem":
         """The same with a fixed count. Nearby counts share their programs, unless it is to be ``exactly`` fixed."""

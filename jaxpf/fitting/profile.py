@@ -133,6 +133,7 @@ def profile(
     """
     given = {field.name: options.pop(field.name) for field in dataclasses.fields(Settings) if field.name in options}
     settings = Settings(particles, executor=executor, out=out, progress=progress, **given)
+    settings = dataclasses.replace(settings, may_twist=options.get("filter") is None)
     choice = [options.pop(*each) for each in (("free", None), ("fixed", ()), ("positive", ()), ("bounds", None))]
     starts, box, held = options.pop("starts", 1), options.pop("box", None), _checked_values(values)
     checks.within("level", level, 0.01, 0.9999)

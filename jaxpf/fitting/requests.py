@@ -60,6 +60,10 @@ class Runner:
         self._programs: dict[Any, Batched] = {}
         self.filters, self.errors = 0, list[str]()
 
+    def use(self, problem: Problem) -> None:
+        """Serve later requests with another filter of the same series."""
+        self._problem, self._programs = problem, {}
+
     def run(self, tasks: Iterable[Task[Any]]) -> None:
         """Take each task to its end."""
         waiting, answers = iter(tasks), dict[Task[Any], Any]()

@@ -39,7 +39,7 @@ class State:
     """All that is known of one search, in the coordinates in use. Its fields are numbers, text and arrays.
 
     Attributes:
-        stage: "start", "approach", "scoring", "checking" or "done".
+        stage: "start", "approach", "near", "scoring", "checking" or "done".
         start, point: where it began, and where it is.
         best, best_values: the highest point so far, and the filters that showed it. At the end, the result.
         path, values: each iteration's point, and one filter's log-likelihood there.
@@ -47,6 +47,7 @@ class State:
         ending: as in scoring, or else "wandering", "too many", "evaluated" or "impossible".
         gain, rising: what the last quadratic promised, and the coordinate that would have moved most.
         sides, error_root, flat: as in ``Edges``.
+        twisted: whether it finishes with the twisted filter. None until that has been decided.
     """
 
     start: np.ndarray
@@ -64,28 +65,44 @@ class State:
     sides: np.ndarray | None = None
     error_root: np.ndarray | None = None
     flat: np.ndarray | None = None
+    twisted: bool | None = None
 
 
 class Search:
-    """One start, or one value of a profile. ``run`` goes on from whatever ``state`` holds."""
+    """One start, or one value of a profile. ``approach`` and ``finish`` go on from whatever ``state`` holds."""
 
     def __init__(self, surface: Surface, plan: Plan, start: np.ndarray) -> None:
         self.surface, self.plan = surface, plan
         self.state = State(start, start, start, particles=surface.particles)
 
-    def run(self) -> Task[None]:
-        """Take the search to its end."""
+    def approach(self) -> Task[None]:
+        """Get near a maximum."""
         state, surface = self.state, self.surface
         surface.particles, surface.filters = state.particles, state.filters
         if state.stage == "start":
             yield from self._look(state.start)
             state.stage = "approach"
         if state.stage == "approach" and len(state.start):
-            end = yield from self._approach()
+            end = yield from self._get_near()
             yield from self._look(end)
             state.point = state.best if np.isfinite(state.best_values).any() else end
+        if state.stage == "approach":
+            state.stage = "near"
+
+    def turn_to_twisted(self, particles: int) -> None:
+        """Go on with another filter, whose log-likelihoods cannot be compared with those seen so far."""
+        self.surface.particles = self.state.particles = particles
+        self.state.best_values = np.full(2, -np.inf)
+
+    def finish(self) -> Task[None]:
+        """Take the search from there to its end."""
+        state, surface = self.state, self.surface
+        if state.stage == "near" and state.twisted:
+            yield from self._look(state.point)
+            yield from self._look(state.start)
+            state.point = state.best
         if state.stage != "done":
-            yield from self._finish() if 0 < len(state.start) <= MOST_COORDINATES else self._only_evaluate()
+            yield from self._climb_and_check() if 0 < len(state.start) <= MOST_COORDINATES else self._only_evaluate()
             state.ending = state.ending if np.isfinite(state.best_values).any() else "impossible"
             state.stage, state.particles = "done", surface.particles
 
@@ -112,7 +129,7 @@ class Search:
             self._note(centre, float(level.values[0]))
         return allowed
 
-    def _approach(self) -> Task[np.ndarray]:
+    def _get_near(self) -> Task[np.ndarray]:
         plan, surface, point, done = self.plan, self.surface, self.state.point, len(self.state.path)
         if plan.reach is not None:
             passes = range(done, min(plan.walk.passes, plan.iterations))
@@ -132,13 +149,13 @@ class Search:
                 break
         state.best_values, state.ending = level.values, "too many" if len(state.start) else "evaluated"
 
-    def _finish(self) -> Task[None]:
+    def _climb_and_check(self) -> Task[None]:
         """Climb and check in turn. Whenever a check finds a better point, go on from there."""
         state, surface = self.state, self.surface
         generator = np.random.default_rng([*surface.problem.seed, surface.number, len(state.path)])
         scales = yield from measure_scales(surface, state.point)
         measured_at = state.point
-        if state.stage == "approach" and len(state.path) < self.plan.iterations:
+        if state.stage == "near" and len(state.path) < self.plan.iterations:
             state.point = yield from leave_plateaus(surface, state.point, scales)
         for _ in range(_MOST_CLIMBS):
             state.stage, state.sides, state.error_root, state.flat = "scoring", None, None, None

@@ -149,8 +149,29 @@ def test_one_day_reported_as_0_does_not_lose_a_good_start():
     start = top + [0.3, 0.15]
     fitted = jaxpf.fit(key(0), models.local_level(*np.exp(start), 20.0, 1e4), counts)
     reached = value(*np.log(numbers(fitted, "level_variance", "observation_variance")))
-    assert reached > value(*start) - 2 * fitted.log_likelihood_error
-    assert not fitted.converged or maximum - reached < 1
+    assert reached > value(*start) and maximum - reached < 1
+    assert fitted.log_likelihood == pytest.approx(maximum, abs=1 + 4 * fitted.log_likelihood_error)
+
+
+def test_where_the_bootstrap_filter_is_too_noisy_the_twisted_one_finishes(tmp_path):
+    model = jaxpf.Model(
+        lambda p: dist.Normal(jnp.zeros(12), 1.0),
+        lambda p, x, step: dist.Normal(p["a"] * x, p["s"]),
+        lambda p, x, step: dist.Normal(x, 0.5),
+        {"a": 0.7, "s": 1.0},
+        constraints={"a": (-1, 1), "s": "positive"},
+    )
+    ys = np.asarray(jaxpf.simulate(key(1), model, 40)[1], float)
+
+    def value(a, s):
+        return sum(scalar_kalman(column, a, s**2, 0.25, 0, 1) for column in ys.T)
+
+    _, maximum = maximise(value, [0.7, 1.0])
+    fitted = jaxpf.fit(key(0), model, ys, passes=5, out=tmp_path / "search.nc")
+    assert fitted.converged and "Twisted" in fitted.message
+    assert maximum - value(*numbers(fitted, "a", "s")) < 0.3
+    assert fitted.log_likelihood == pytest.approx(maximum, abs=0.3)
+    assert jaxpf.fit(key(0), model, ys, passes=5, out=tmp_path / "search.nc").message == fitted.message
 
 
 def decay(solve):
