@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxpf import contexts
 from jaxpf._kernels.programs import lower_for_one_thread, options_for_cpu
-from jaxpf._runtime import threads
+from jaxpf._runtime import lapack, threads
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _MOST_KEPT = 512  # in programs of about 3 MB. A family of a sweep's cells takes up to a dozen places
@@ -91,8 +91,10 @@ class Compiled:
         with contexts.marks_allowed():
             traced = jitted.trace(*fixed, *arguments)
             lowered = lower_for_one_thread(jitted, arguments, capacity, device) if capacity else None
-            options = options_for_cpu(wide, crowded) if lowered is None and device.platform == "cpu" else {}
+            is_ordinary = lowered is None and device.platform == "cpu"
+            options = options_for_cpu(wide, crowded) if is_ordinary else {}
             self._executable = threads.start(functools.partial((lowered or traced.lower()).compile, options or None))
+        self._takes_turns = is_ordinary and lapack.shares_out_matrices(traced.jaxpr.jaxpr)
         self.outputs = abstract((traced.out_tree, signature(list(traced.jaxpr.out_avals))[1]), device)
         """Their shapes and types."""
 
@@ -126,7 +128,11 @@ class Compiled:
 
     def __call__(self, *arguments: Any) -> Any:
         with contexts.marks_allowed():
-            return self.executable(*arguments)
+            executable = self.executable
+            if not self._takes_turns:
+                return executable(*arguments)
+            with lapack.TURNS:
+                return jax.block_until_ready(executable(*arguments))
 
 
 @cached

@@ -38,6 +38,7 @@ def _deviations(surface: Surface, reach: Reach, walk: Walk, point: np.ndarray, s
     lengths, used = surface.problem.series.lengths, surface.used
     steps = np.maximum((reach.steps * lengths[:, None]).sum(0), 1)[used]
     once = reach.initial_only.any(0)[used]
+    scales = scales * reach.copies[used] ** 0.5  # each unit's copy of a shared number sees only that unit's data
     per_pass = _WALK * np.minimum(
         scales * np.where(once, surface.steps, steps) ** 0.5, np.maximum(surface.sizes(point), 1)
     )
