@@ -15,7 +15,7 @@ from jaxpf.fitting.surface import Surface
 PASSES, COOLING = 60, 0.25
 COUNT = 2048
 _WALK = 0.5  # at first: in conditional standard errors for each step, and at most in a log over a whole pass
-_LOOK_EVERY = 10  # passes
+_FIRST_LOOK, _LOOK_EVERY = 4, 10  # passes
 
 
 class Walk(NamedTuple):
@@ -28,6 +28,10 @@ class Walk(NamedTuple):
     passes: int
     may_stop: bool
     """Whether to leave out the other passes if the first few end below the start."""
+
+    def needs_scales(self, surface: Surface) -> bool:
+        """Whether any deviation is left to be measured."""
+        return bool(np.isnan(self.deviations[surface.used]).any())
 
 
 def _deviations(surface: Surface, reach: Reach, walk: Walk, point: np.ndarray, scales: np.ndarray) -> np.ndarray:
@@ -52,6 +56,7 @@ def iterate(
     walk: Walk,
     count: int,
     point: np.ndarray,
+    scales: np.ndarray,
     passes: range,
     note: Callable[[np.ndarray, float], None],
     look: Callable[[np.ndarray], Task[bool]],
@@ -64,15 +69,15 @@ def iterate(
     """
     capacity = surface.problem.with_count(count).capacity
     swarm = np.repeat(surface.whole(point)[:, None], capacity, axis=1).astype(real_dtype())
-    means, scales, caution = [point], None, 1.0
+    means, caution = [point], 1.0
+    deviations = _deviations(surface, reach, walk, point, scales)
     for done, number in enumerate(passes):
-        if done and done % _LOOK_EVERY == 0:
+        if done == _FIRST_LOOK or (done and done % _LOOK_EVERY == 0):
             is_below_start = yield from look(means[-1])
             if is_below_start and walk.may_stop:
                 return means[-1]
-        if done in (0, _LOOK_EVERY):  # the scales at a poor start do not hold for long
-            measure = np.isnan(walk.deviations[surface.used]).any()
-            scales = (yield from measure_scales(surface, means[-1], scales)) if measure else np.ones(len(point))
+        if done == _LOOK_EVERY and walk.needs_scales(surface):  # those at a poor start do not hold for long
+            scales = yield from measure_scales(surface, means[-1], scales)
             deviations = _deviations(surface, reach, walk, means[-1], scales)
         cooled = (deviations * caution * walk.cooling ** (number / 50)).astype(real_dtype())
         row = np.array([surface.number, number], np.int32), surface.space, swarm, *cooled

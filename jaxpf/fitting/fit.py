@@ -80,8 +80,8 @@ def fit(
             the log or the logit of a bounded parameter. One that only sets x_0 moves by it once in a pass. By default
             it is measured.
         cooling: the share of the walk that is left after 50 passes, as pomp's ``cooling.fraction.50``.
-        passes: of IF2 through the data. With 0, scoring begins at the start. By default there are 60, or just 10 if
-            no ``walk`` is given and those end clearly below the start.
+        passes: of IF2 through the data. With 0, scoring begins at the start. By default there are 60, or fewer if
+            no ``walk`` is given and they lead clearly below the start.
         optimizer: for gradients: any optax optimiser, by default Adam. It minimises minus the log-likelihood per step
             over the unbounded coordinates, and its updates are halved a few times once the rise has stopped.
         iterations: the most to take: passes, gradient steps and rounds of scoring together.

@@ -18,7 +18,7 @@ from jaxpf.fitting.surface import Level, Surface
 
 LONGEST_UNITLESS = 1.5
 """How far a pair reaches in a log or a logit: a factor of 4.5."""
-_FEWEST_PAIRS, _RETRIES = 12, 3
+FEWEST_PAIRS, _RETRIES = 12, 3
 _MOST_PAIRS = 1200  # in one regression, whose cost is their cube
 
 
@@ -47,17 +47,18 @@ def radius(surface: Surface, size: int, noise: float) -> float:
 
 
 def probe(
-    surface: Surface, centre: np.ndarray, root: np.ndarray, noise: float, generator: np.random.Generator
+    surface: Surface, centre: np.ndarray, root: np.ndarray, noise: float, generator: np.random.Generator, rough: bool
 ) -> Task[tuple[Probe, np.ndarray]]:
     """Pairs along two or more random orthogonal bases. Gives each step's scores too, with axes (coordinate, step).
 
-    A pair that meets a wall, where the model fails or the likelihood plunges, is tried again nearer the centre.
+    A pair that meets a wall, where the model fails or the likelihood plunges, is tried again nearer the centre. A ``rough``
+    probe has one basis. Its information then holds the scores' noise too, which only shortens the step.
     """
     size, length = len(centre), radius(surface, len(centre), noise)
-    bases = 2 * -(-_FEWEST_PAIRS // (2 * size))
+    bases = 1 if rough else 2 * -(-FEWEST_PAIRS // (2 * size))
     z = length * np.concatenate([np.linalg.qr(generator.normal(size=(size, size)))[0] for _ in range(bases)])
     z /= np.maximum(np.abs(z @ root.T * surface.unitless).max(1, keepdims=True) / LONGEST_UNITLESS, 1)
-    repeats = max(8, size // 2)
+    repeats = 5 if rough else max(8, size // 2)
     terms = yield from surface.terms(centre + np.concatenate([np.zeros((repeats, size)), z, -z]) @ root.T)
     level, pairs = Level(terms[:repeats].sum(1)), terms[repeats:].reshape(2, len(z), -1)
 
@@ -76,7 +77,8 @@ def probe(
     z, pairs = z[usable], pairs[:, usable]
     rises, unwhiten = (pairs[0] - pairs[1]) / 2, np.linalg.inv(root).T
     # The product of two independent estimates has no share of their noise.
-    one, other = (unwhiten @ np.linalg.pinv(z[half]) @ rises[half] for half in (first, ~first))
+    halves = (slice(None), slice(None)) if rough else (first, ~first)
+    one, other = (unwhiten @ np.linalg.pinv(z[half]) @ rises[half] for half in halves)
     product = one @ other.T - np.outer(one.sum(1), other.sum(1)) / surface.steps
     return Probe(centre, level, z @ root.T, rises.sum(1), falls(), (product + product.T) / 2), (one + other) / 2
 
@@ -156,7 +158,8 @@ def fit_quadratic(probes: list[Probe], root: np.ndarray, steps: int) -> Quadrati
     rises = np.concatenate([each.rises for each in here])
     inverse = np.linalg.inv(z.T @ z + 1e-3 * np.eye(len(root)))
     slope = inverse @ z.T @ rises
-    variance = np.sum((rises - z @ slope) ** 2) / max(len(z) - len(root), 1)
+    spare = len(z) - len(root)
+    variance = np.sum((rises - z @ slope) ** 2) / spare if spare > 0 else noise**2 / 2
 
     # A probe measures the information well only along the directions in which it reached far, so later ones weigh more.
     weights = np.arange(1, len(probes) + 1) ** 2

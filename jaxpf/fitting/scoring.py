@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from jaxpf.fitting.quadratic import Probe, Quadratic, fit_quadratic, nearby, probe
+from jaxpf.fitting.quadratic import FEWEST_PAIRS, Probe, Quadratic, fit_quadratic, nearby, probe
 from jaxpf.fitting.requests import Task
 from jaxpf.fitting.surface import Level, Surface
 
@@ -23,6 +23,7 @@ _WORTH_A_STEP, _MOST_NOISE_LOSS = TOLERANCE / 2, TOLERANCE / 2.5
 _NOISY = 1.25  # one filter's deviation s. Its mean is s²/2 too low, which draws a search towards where s is small
 _WIDEST = 100.0  # a spread in units of the coordinate's scale. A ridge that is longer counts as endless
 _LONGEST_UNITLESS_STEP = 2.0  # a factor of 7
+_FAR = 2.0  # a predicted gain: two standard errors in one parameter
 _PATIENCE = 50  # rounds without a better centre
 _CURVATURE_ERROR = 0.15  # which leaves a standard error good to 7%
 _MOST_PROBES, _MOST_WORK = 12, 2**28  # to reach that: rounds, and particle-steps
@@ -94,7 +95,7 @@ def _within_reach(surface: Surface, centre: np.ndarray, move: np.ndarray) -> np.
 
 
 def _line_search(
-    surface: Surface, quadratic: Quadratic, level: Level, move: np.ndarray, earlier: np.ndarray
+    surface: Surface, quadratic: Quadratic, level: Level, move: np.ndarray, earlier: np.ndarray, filters: int
 ) -> Task[tuple[np.ndarray, float]]:
     """The next centre, and the multiple of ``move`` that it took. That is 1 unless another is clearly better.
 
@@ -105,7 +106,6 @@ def _line_search(
     multiples = [1, 0.1, 0.4, 2, 4, 1, 1]
     moves = [multiple * move for multiple in multiples[:5]] + [move + onward / 2, move + 1.5 * onward]
     points = [_within_reach(surface, centre, each) for each in moves]
-    filters = 2 + len(centre) // 8
     heights = np.array([each.mean for each in (yield from surface.levels(points, filters))])
     error = quadratic.noise * (2 / filters) ** 0.5
     heights[0] += 1.5 * error
@@ -131,13 +131,16 @@ def climb(
     root = np.diag(scales)
     probes, centres = list[Probe](), [centre]
     noise, trust, record, patience = 1.0, 3 * len(centre) ** 0.5, -np.inf, _PATIENCE
+    is_far = False
     while True:
-        latest, scores = yield from probe(surface, centre, root, noise, generator)
+        # Far from the top the slope stands out from the noise, so half the filters find the way as well.
+        rough, is_far = is_far and len(centre) >= FEWEST_PAIRS, False
+        latest, scores = yield from probe(surface, centre, root, noise, generator, rough)
         go_on, patience = note(centre, latest.level), patience - 1
         if go_on and not np.isfinite(latest.level.values).all() and surface.grow(4):
             probes = []
             continue
-        if len(latest.falls) <= len(centre):  # the model fails at most of the points around
+        if len(latest.falls) + rough <= len(centre):  # the model fails at most of the points around
             if not (go_on and patience > 0 and np.isfinite(latest.level.mean)):
                 return Climbed(centre, "walled" if go_on else "iterations")
             root, patience = root / 4, patience - _PATIENCE // 5
@@ -158,16 +161,19 @@ def climb(
         usual = np.quantile([each.level.deviation for each in probes], 0.5, method="lower") if len(probes) > 1 else 0
         promising = step.gain > max(_WORTH_A_STEP, 1.5 * step.error)
         # Few particles are cheap, so they serve for as long as the gain outweighs a quarter of their bias.
-        exhausted = not promising or step.gain < noise**2 / 8
+        exhausted = not rough and (not promising or step.gain < noise**2 / 8)
         if usual > _NOISY and exhausted and surface.grow(min(usual**2 / _NOISY**2, 16)):
             probes, noise, patience = [], noise / 2, _PATIENCE
             continue
 
         move = quadratic.root @ step.move * min(1, trust / max(np.linalg.norm(step.move), 1e-12))
         if promising:
-            centre, multiple = yield from _line_search(surface, quadratic, level, move, centres[-2:][0])
+            filters = 2 if rough else 2 + len(centre) // 8
+            centre, multiple = yield from _line_search(surface, quadratic, level, move, centres[-2:][0], filters)
+            is_far = multiple > 0 and step.gain > max(_FAR, 3 * step.noise_loss)
             centres += [centre] if multiple else []
             taken = min(trust, float(np.linalg.norm(step.move)))
             trust = max(trust, 2 * multiple * taken) if multiple >= 1 else max(taken / 2, 0.5)
-        elif in_shape and step.is_small and _knows_curvature(surface, quadratic, probes):
+        elif not rough and in_shape and step.is_small and _knows_curvature(surface, quadratic, probes):
             return Climbed(_within_reach(surface, centre, move), "converged", quadratic, scores)
+        probes = [] if rough else probes

@@ -74,6 +74,7 @@ class Search:
     def __init__(self, surface: Surface, plan: Plan, start: np.ndarray) -> None:
         self.surface, self.plan = surface, plan
         self.state = State(start, start, start, particles=surface.particles)
+        self._last_scales: tuple[np.ndarray, np.ndarray] | None = None
 
     def approach(self) -> Task[None]:
         """Get near a maximum."""
@@ -92,7 +93,7 @@ class Search:
     def turn_to_twisted(self, particles: int) -> None:
         """Go on with another filter, whose log-likelihoods cannot be compared with those seen so far."""
         self.surface.particles = self.state.particles = particles
-        self.state.best_values = np.full(2, -np.inf)
+        self.state.best_values, self._last_scales = np.full(2, -np.inf), None
 
     def finish(self) -> Task[None]:
         """Take the search from there to its end."""
@@ -111,6 +112,12 @@ class Search:
         state.path.append(point)
         state.values.append(value)
         state.point, state.particles, state.filters = point, self.surface.particles, self.surface.filters
+
+    def _scales(self, point: np.ndarray, guess: np.ndarray | None = None) -> Task[np.ndarray]:
+        """Measured anew, unless this is the point at which they last were."""
+        if self._last_scales is None or self._last_scales[0] is not point:
+            self._last_scales = point, (yield from measure_scales(self.surface, point, guess))
+        return self._last_scales[1]
 
     def _keep_if_best(self, point: np.ndarray, level: Level) -> None:
         best = Level(self.state.best_values)
@@ -134,9 +141,11 @@ class Search:
         if plan.reach is not None:
             passes = range(done, min(plan.walk.passes, plan.iterations))
             settings = plan.reach, plan.walk, plan.swarm_count
-            return (yield from cooling.iterate(surface, *settings, point, passes, self._note, self._look))
+            measure = len(passes) > 0 and plan.walk.needs_scales(surface)
+            scales = (yield from self._scales(point)) if measure else np.ones(len(point))
+            return (yield from cooling.iterate(surface, *settings, point, scales, passes, self._note, self._look))
         few = len(point) <= MOST_COORDINATES
-        scales = (yield from measure_scales(surface, point)) if few else np.full(len(point), np.inf)
+        scales = (yield from self._scales(point)) if few else np.full(len(point), np.inf)
         optimizing, steps = (plan.differentiated, plan.optimizer), range(done, plan.iterations)
         return (yield from ascent.ascend(surface, *optimizing, point, scales, steps, self._note, self._look))
 
@@ -153,14 +162,12 @@ class Search:
         """Climb and check in turn. Whenever a check finds a better point, go on from there."""
         state, surface = self.state, self.surface
         generator = np.random.default_rng([*surface.problem.seed, surface.number, len(state.path)])
-        scales = yield from measure_scales(surface, state.point)
-        measured_at = state.point
+        scales = yield from self._scales(state.point)
         if state.stage == "near" and len(state.path) < self.plan.iterations:
             state.point = yield from leave_plateaus(surface, state.point, scales)
         for _ in range(_MOST_CLIMBS):
             state.stage, state.sides, state.error_root, state.flat = "scoring", None, None, None
-            if state.point is not measured_at:
-                scales = yield from measure_scales(surface, state.point, scales)
+            scales = yield from self._scales(state.point, scales)
             climbed = yield from climb(surface, state.point, scales, generator, self._note_round)
             state.stage, state.point, state.ending = "checking", climbed.point, climbed.ending
             improved = yield from self._survey(climbed)

@@ -155,16 +155,16 @@ def test_one_day_reported_as_0_does_not_lose_a_good_start():
 
 def test_where_the_bootstrap_filter_is_too_noisy_the_twisted_one_finishes(tmp_path):
     model = jaxpf.Model(
-        lambda p: dist.Normal(jnp.zeros(12), 1.0),
+        lambda p: dist.Normal(jnp.zeros(5), 1.0),
         lambda p, x, step: dist.Normal(p["a"] * x, p["s"]),
-        lambda p, x, step: dist.Normal(x, 0.5),
+        lambda p, x, step: dist.Normal(x, 0.1),
         {"a": 0.7, "s": 1.0},
         constraints={"a": (-1, 1), "s": "positive"},
     )
     ys = np.asarray(jaxpf.simulate(key(1), model, 40)[1], float)
 
     def value(a, s):
-        return sum(scalar_kalman(column, a, s**2, 0.25, 0, 1) for column in ys.T)
+        return sum(scalar_kalman(column, a, s**2, 0.01, 0, 1) for column in ys.T)
 
     _, maximum = maximise(value, [0.7, 1.0])
     fitted = jaxpf.fit(key(0), model, ys, passes=5, out=tmp_path / "search.nc")
