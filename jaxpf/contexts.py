@@ -6,6 +6,10 @@ from typing import Any
 
 import jax
 
+# Making a context changes the key of every jit. So all are made here, which loads with a model, before a user's trace.
+table_listener = jax.make_user_context(default_value=None)
+"""Within ``table_listener(function)``, what is traced calls ``function(span, time)`` whenever it reads a covariate
+table. The context is part of the key of ``jit``'s cache, so those calls never get into a filter's program."""
 _edition = jax.make_user_context(0)  # JAX reuses a function's trace only under the same value
 _edits = 0
 

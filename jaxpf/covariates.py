@@ -11,13 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxpf import checks
+from jaxpf import checks, contexts
 from jaxpf._kernels.random import real_dtype
 from jaxpf.records import PyTree
-
-listener = jax.make_user_context(default_value=None)
-"""Within ``listener(function)``, what is traced calls ``function(span, time)`` whenever it reads a table. The context
-is part of the key of ``jit``'s cache, so those calls never get into a filter's program."""
 
 _tables: weakref.WeakSet["_Table"] = weakref.WeakSet()
 
@@ -93,8 +89,8 @@ class _Table:
 
     def __call__(self, time: Any) -> Any:
         time, knots, rows = (jnp.asarray(each, real_dtype()) for each in (time, self.grid, self.rows))
-        if listener.value is not None and self.span is not None:
-            jax.debug.callback(functools.partial(listener.value, self.span), time)
+        if contexts.table_listener.value is not None and self.span is not None:
+            jax.debug.callback(functools.partial(contexts.table_listener.value, self.span), time)
         if self.kind == "linear":
             found = jax.vmap(jnp.interp, (None, None, 1), -1)(time, knots, rows)
         else:

@@ -16,10 +16,9 @@ from benchmarks.peers.environments import ROOT, python_of
 from benchmarks.peers.machine import describe_machine
 from benchmarks.waiting.__main__ import python
 
-PYPOMP = (
-    {"particles": 1000, "passes": 40, "steps": 200, "rate": 0.02},
-    {"particles": 5000, "passes": 40, "steps": 100, "rate": 0.02},
-)
+PYPOMP = {"particles": 1000, "passes": 40, "steps": 250, "rate": 0.1}
+"""IF2, and then Adam. Of the rates 0.02 and 0.1, only this comes within 2."""
+ROUNDS = 12
 
 
 def print_row(*cells: Any) -> None:
@@ -66,7 +65,7 @@ def fit_series(seeds: Iterable[int]) -> None:
 
 def fit_dacca(seeds: Iterable[int]) -> None:
     def height(point: dict[str, Any]) -> float:
-        return log_likelihood(cholera.jaxpf_model(point["params"]), dacca.deaths()[:, 0], filters=4)
+        return log_likelihood(cholera.jaxpf_model(point["params"]), dacca.deaths()[:, 0], 4096, filters=4)
 
     def report(seed: int, title: str, library: str, **job: Any) -> None:
         arguments = "-m", "benchmarks.fits.cholera", f"{library}_fit", json.dumps(job | {"seed": seed})
@@ -74,11 +73,10 @@ def fit_dacca(seeds: Iterable[int]) -> None:
         near = (f"{each['seconds']:.0f}" for each in points if height(each) > cholera.PUBLISHED - 2)
         print_row(seed, title, next(near, "never"), f"{points[-1]['seconds']:.0f}", f"{height(points[-1]):.1f}")
 
-    print_head("Start", "Fit", "CPU s to come within 2", "CPU s in all", "End")
+    print_head("Start", "Fit", "Seconds to come within 2", "Stopped after", "There")
     for seed in seeds:
-        report(seed, "jaxpf, its defaults", "jaxpf")
-        for recipe in PYPOMP:
-            report(seed, f"pypomp, {recipe['particles']:,} particles", "pypomp", **recipe)
+        report(seed, "jaxpf, its defaults", "jaxpf", rounds=ROUNDS)
+        report(seed, "pypomp, IF2 and then Adam", "pypomp", **PYPOMP)
 
 
 def main() -> None:

@@ -1,6 +1,6 @@
 """One library's fit of cholera in Dacca, in a process of its own. It reads a job as JSON, and prints JSON.
 
-Each gives points on its way, with the CPU seconds that it had taken to reach them. Compiling counts; imports do not.
+Each gives points on its way, with the seconds that it had taken to reach them. Compiling counts; imports do not.
 """
 
 import json
@@ -34,28 +34,28 @@ def jaxpf_model(values: dict[str, Any]) -> Any:
     return model.replace(constraints=dict.fromkeys(FREE, "real") | dict.fromkeys(_IN_LOGS, "positive"))
 
 
-def jaxpf_fit(seed: int, **options: Any) -> list[dict[str, Any]]:
-    """With its defaults. The points are the centres of every other round of scoring, and the end."""
+def jaxpf_fit(seed: int, rounds: int) -> list[dict[str, Any]]:
+    """With its defaults, interrupted after so many ``rounds`` of scoring. The points are the centres of those."""
     import jax
 
     from jaxpf import fit
-    from jaxpf.fitting.cooling import PASSES
     from jaxpf.fitting.search import Search
 
-    note, stamps = Search._note, list[float]()
+    note, stamps = Search._note, dict[int, float]()
 
-    def stamped(*arguments: Any) -> None:
-        stamps.append(time.process_time())
-        note(*arguments)
+    def stamped(search: Search, *arguments: Any) -> None:
+        if search.state.stage == "scoring":
+            stamps[len(search.state.path)] = time.perf_counter()
+        note(search, *arguments)
+        if len(stamps) == rounds:
+            raise KeyboardInterrupt
 
-    model, deaths, began = jaxpf_model(perturbed(seed)), dacca.deaths()[:, 0], time.process_time()
+    model, deaths, began = jaxpf_model(perturbed(seed)), dacca.deaths()[:, 0], time.perf_counter()
     with mock.patch.object(Search, "_note", stamped):
-        fitted = fit(jax.random.key(seed), model, deaths, free=FREE, progress=False, **options)
-    ended, trace = time.process_time(), fitted.trace.params
-    ways = [(stamps[row], {name: trace[name][row] for name in FREE}) for row in range(PASSES, len(stamps), 2)]
+        trace = fit(jax.random.key(seed), model, deaths, free=FREE, progress=False).trace.params
     return [
-        {"seconds": stamp - began, "params": {name: np.asarray(params[name]).tolist() for name in FREE}}
-        for stamp, params in [*ways, (ended, fitted.params)]
+        {"seconds": stamp - began, "params": {name: np.asarray(trace[name][row]).tolist() for name in FREE}}
+        for row, stamp in stamps.items()
     ]
 
 
@@ -74,13 +74,13 @@ def pypomp_fit(seed: int, particles: int, passes: int, steps: int, rate: float) 
         values |= {name: [float(row[f"{stem}{at + 1}"]) for at in range(6)] for name, stem in _SEASONAL.items()}
         return {"seconds": seconds, "params": values}
 
-    began = time.process_time()
+    began = time.perf_counter()
     walk = pypomp.RWSigma({name: 0.02 * (name in own) for name in theta}).geometric_cooling(0.5)
     pomp.mif(particles, passes, walk, key=keys[0], theta=pypomp.PompParameters(theta))
-    after_if2 = time.process_time() - began
+    after_if2 = time.perf_counter() - began
     rates = pypomp.LearningRate({name: rate * (name in own) for name in theta}).cosine_decay(0.05, steps)
     pomp.train(particles, steps, rates, key=keys[1])
-    training, rows = time.process_time() - began - after_if2, pomp.traces().iloc[-steps - 1 :]
+    training, rows = time.perf_counter() - began - after_if2, pomp.traces().iloc[-steps - 1 :]
     places = np.unique(np.linspace(0, steps, 11).astype(int))
     return [point(rows.iloc[place], after_if2 + training * place / steps) for place in places]
 

@@ -126,7 +126,7 @@ def main() -> int:
     print(f"\n{text}\n")
     plot(results, figure)
     print(f"Wrote {record} and {figure}")
-    if complete and not report.insert(text, ROOT / "docs/speed.md"):
+    if complete and not report.insert(report.markdown(results, detailed=False), ROOT / "docs/speed.md"):
         print(f"The table is not in docs/speed.md, which lacks {report.START} and {report.END}.")
     rows = [row for workload in workloads.values() for row in workload["rows"].values()]
     return int(any(row.get("failed") or False in (row.get("agrees"), row.get("as_published")) for row in rows))

@@ -68,7 +68,8 @@ def _details(workload: Any, row: Any) -> list[str]:
     ]
 
 
-def markdown(results: Any) -> str:
+def markdown(results: Any, detailed: bool = True) -> str:
+    """The overview and the versions; if ``detailed``, each library's times, memory and estimates too."""
     workloads = list(results["workloads"].values())
     rows = [(workload, name, row) for workload in workloads for name, row in workload["rows"].items()]
     names = list(dict.fromkeys(name for _, name, _ in rows))
@@ -90,13 +91,15 @@ def markdown(results: Any) -> str:
         f"({results['date']}). Workloads are particles × runs × steps.",
         _table(["Workload", *names, "jaxpf is"], overview),
         "† Timed on fewer runs. The warm time is scaled to all of them; the first call and the memory are not.",
+    ]
+    in_detail = [
         "Each peer is shown in the fastest of the ways tried. The first call includes compiling, but not imports. "
         "Peak memory is summed over a library's processes. Log-likelihoods are means with standard errors, and "
         '"differs" marks a log-likelihood or gradient that fails a t-test against the first row.',
         _table(["Workload", "Library", "Way", "Warm (s)", "First call (s)", "Peak (MiB)", "Log-likelihood"], details),
-        _table(["Library", "Version", "Python", "JAX", "NumPy", "Precision", "Device"], list(versions.values())),
     ]
-    return "\n\n".join(parts)
+    headings = ["Library", "Version", "Python", "JAX", "NumPy", "Precision", "Device"]
+    return "\n\n".join([*parts, *(in_detail if detailed else []), _table(headings, list(versions.values()))])
 
 
 def insert(text: str, page: Path) -> bool:

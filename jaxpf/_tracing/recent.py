@@ -1,7 +1,7 @@
 """The last few pinned problems, so that calling again with one of them costs a snapshot of its code and little else."""
 
 from collections import deque
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -27,7 +27,7 @@ class _Entry(NamedTuple):
 _entries: deque[_Entry] = deque(maxlen=_MOST_KEPT)
 
 
-def pinned_again(tree: T, setting: Hashable, pin: Callable[[], T]) -> T:
+def pinned_again(tree: T, setting: object, pin: Callable[[], T]) -> T:
     """``pin()``, or what it gave for a tree of the same structure if none of the code has been edited since.
 
     Only problems whose own functions run are kept, so a copy made from fresh lambdas is not held on to.

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxpf import covariates  # noqa: F401  It adds a context to JAX: loaded inside a jit, that would compile twice.
 from jaxpf._kernels.noise import Noise
 from jaxpf._kernels.particles import select
 from jaxpf.core.cloud import Cloud

@@ -19,7 +19,7 @@ _FEWEST_STRIDES, _MOST_STRIDES, _MOST_LOOPED_STRIDES = 3, 18, 7  # of 1 in a log
 _PLUNGE = 3.0  # a fall in log-likelihood that ends a scan
 _MOST_DIRECTIONS = 6
 _REACH = 2.0  # along a direction, in whitened units. A parabola of curvature 1 falls by 2 there
-_LEVEL_FALL = 0.5  # a parameter that stays within this of the top is within one standard error
+_LEVEL_FALL = 0.5  # judgement: a parameter that stays within this of the top is within one standard error
 _TELLING = 0.12  # a whitened unit in a log. Along a shorter one a log is as good as straight
 
 

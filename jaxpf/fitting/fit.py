@@ -21,19 +21,20 @@ from jaxpf.fitting.problem import checked_series
 from jaxpf.fitting.ranges import find_ranges
 from jaxpf.fitting.starts import starting_points
 from jaxpf.model import Model
+from jaxpf.panel import Panel, Series
 from jaxpf.results.labels import labels_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_SAME_MAXIMUM = 0.5  # in log-likelihood: one standard error in one parameter
+_SAME_MAXIMUM = 0.5  # judgement, in log-likelihood: one standard error in one parameter
 _FAR_START = "initial_mean is held, and the first observation is far from it. Set it near that one, or name it in free."
 
 
 def fit(
     key: jax.Array,
     model: Model,
-    observations: Any,
+    observations: Series | Panel,
     particles: int | Controller | None = None,
     *,
     method: str = "auto",
@@ -63,7 +64,10 @@ def fit(
     of an array, as in "b[2]" and "P[0, 1]".
 
     Args:
-        key, model, observations: as in ``log_likelihood``. A ``Panel`` is fitted as a whole.
+        key: a JAX random key.
+        model: the state-space model. Its ``params`` are the start, and its ``constraints`` their ranges.
+        observations: shape (T,) or (T, d), as an array, a pandas or xarray object, or a ``Table``. NaN is missing.
+            A ``Panel`` of series is fitted as a whole.
         particles: a count or a controller. By default the count rises until one filter's log-likelihood varies by
             about 1, up to 32,768; and where the bootstrap filter would need many, ``filters.Twisted`` is tried.
         method: how to get near: by "iterated" filtering, which serves any model, or by "gradient". "auto" takes the
@@ -88,20 +92,23 @@ def fit(
         executor: a Dask client, whose workers then run the filters.
         out: a NetCDF file in which the search is kept every 10 seconds. If it exists, the same call goes on from it.
         progress: whether to show a bar; by default on terminals and in notebooks.
-        options: as in ``log_likelihood``.
+        **options: ``times``, shape (T,), ``inputs``, with a row for each step, and ``start_time``; and the choice of
+            filter: ``filter``, ``resampling``, ``ess_threshold``, ``proposal``, ``lookahead``, ``quasi`` and
+            ``marginalise``. ``jaxpf.run`` describes each. Under ``filters.BlockParticle``, IF2 resamples by block.
 
     Returns:
-        The best point that was seen, with standard errors, and whether it is known to be a maximum.
+        A ``Fit``: the best point that was seen, with standard errors, and whether it is known to be a maximum.
 
     Raises:
         ValueError: if a name or a range is wrong, nothing is free, no point had a finite likelihood, or ``out`` holds
             another search.
 
-    >>> import jaxpf
-    >>> fitted = fit(jax.random.key(0), jaxpf.models.local_level(100.0, 100_000.0), jaxpf.data.nile())
-    >>> variance, error = fitted.params["observation_variance"], fitted.standard_errors["observation_variance"]
-    >>> fitted.converged, bool(abs(variance - 15_099) < error / 2)  # the published estimate
-    (True, True)
+    Examples:
+        >>> import jaxpf
+        >>> fitted = fit(jax.random.key(0), jaxpf.models.local_level(100.0, 100_000.0), jaxpf.data.nile())
+        >>> variance, error = fitted.params["observation_variance"], fitted.standard_errors["observation_variance"]
+        >>> fitted.converged, bool(abs(variance - 15_099) < error / 2)  # the published estimate
+        (True, True)
     """
     settings = Settings(particles, method, optimizer, iterations, walk, cooling, passes, executor, out, progress)
     settings = dataclasses.replace(settings, may_twist=options.get("filter") is None)

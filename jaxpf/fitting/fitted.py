@@ -21,11 +21,15 @@ _MOST_PRINTED, _MOST_HELD_PRINTED = 36, 6  # entries of one array
 
 
 class Trace(NamedTuple):
-    """The path of a fit, with the iteration on the first axis."""
+    """The path of a fit, with the iteration on the first axis.
+
+    Attributes:
+        params: like the model's, with a leading axis of iterations in each leaf.
+        log_likelihood: shape (iterations,): one filter's estimate. During IF2 it is that of the model with the walk.
+    """
 
     params: Any
     log_likelihood: np.ndarray
-    """One filter's estimate at each iterate. During IF2 it is that of the model with the walk."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

@@ -24,6 +24,7 @@ from jaxpf.fitting.ranges import find_ranges
 from jaxpf.fitting.starts import MOST_SEARCHES, check_size, starting_points
 from jaxpf.inference.arguments import require_model
 from jaxpf.model import Model
+from jaxpf.panel import Panel, Series
 from jaxpf.results.base import BaseResult
 from jaxpf.results.labels import Labels, labels_of
 
@@ -98,7 +99,7 @@ def _checked_values(values: Iterable[float]) -> np.ndarray:
 def profile(
     key: jax.Array,
     model: Model,
-    observations: Any,
+    observations: Series | Panel,
     name: str,
     values: Iterable[float],
     particles: int | Controller | None = None,
@@ -112,24 +113,33 @@ def profile(
     """Hold one parameter at each of ``values``, fit the others, and give a confidence interval for it.
 
     Args:
-        key, model, observations, particles, executor, out, progress, options: as in ``fit``. A fitted model is the
-            best start. With several ``starts``, the best is kept at each value.
+        key: a JAX random key.
+        model: the state-space model. A fitted one is the best start.
+        observations: shape (T,) or (T, d), as an array, a pandas or xarray object or a ``Table``; or a ``Panel``.
         name: a scalar parameter, or one entry of an array, as in "b[2]".
         values: at least five, within the parameter's range. Ten or more that reach beyond both ends of the interval
             are best.
+        particles: a count or a controller. By default each fit finds its own count.
         level: the interval's confidence.
+        executor: a Dask client, whose workers then run the filters.
+        out: a NetCDF file in which the searches are kept every 10 seconds. If it exists, the same call goes on from it.
+        progress: whether to show a bar; by default on terminals and in notebooks.
+        **options: any other argument of ``fit``, such as ``fixed``, ``times`` or ``filter``. With several ``starts``,
+            the best is kept at each value.
 
     Returns:
-        The fit at each value, the curve through them, and the interval.
+        A ``Profile``: the fit at each value, the curve through them, and the interval.
 
     Raises:
-        ValueError: as ``fit`` does, or if ``values`` leave the range or the likelihood is finite at under five.
+        ValueError: if a name or a range is wrong, ``values`` leave the range, the likelihood is finite at under five of
+            them, or ``out`` holds another search.
 
-    >>> import jaxpf
-    >>> model, flow = jaxpf.models.local_level(), jaxpf.data.nile()
-    >>> found = profile(jax.random.key(0), model, flow, "observation_variance", np.linspace(7000, 28000, 8), 500)
-    >>> 9000 < found.interval[0] < 10_500 and 21_000 < found.interval[1] < 23_000
-    True
+    Examples:
+        >>> import jaxpf
+        >>> model, flow = jaxpf.models.local_level(), jaxpf.data.nile()
+        >>> found = profile(jax.random.key(0), model, flow, "observation_variance", np.linspace(7000, 28000, 8), 500)
+        >>> 9000 < found.interval[0] < 10_500 and 21_000 < found.interval[1] < 23_000
+        True
     """
     given = {field.name: options.pop(field.name) for field in dataclasses.fields(Settings) if field.name in options}
     settings = Settings(particles, executor=executor, out=out, progress=progress, **given)

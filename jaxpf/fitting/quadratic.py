@@ -51,8 +51,8 @@ def probe(
 ) -> Task[tuple[Probe, np.ndarray]]:
     """Pairs along two or more random orthogonal bases. Gives each step's scores too, with axes (coordinate, step).
 
-    A pair that meets a wall, where the model fails or the likelihood plunges, is tried again nearer the centre. A ``rough``
-    probe has one basis. Its information then holds the scores' noise too, which only shortens the step.
+    A pair that meets a wall, where the model fails or the likelihood plunges, is tried again nearer the centre.
+    A ``rough`` probe has one basis. Its information then holds the scores' noise too, which only shortens the step.
     """
     size, length = len(centre), radius(surface, len(centre), noise)
     bases = 1 if rough else 2 * -(-FEWEST_PAIRS // (2 * size))

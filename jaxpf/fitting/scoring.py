@@ -16,9 +16,9 @@ from jaxpf.fitting.requests import Task
 from jaxpf.fitting.surface import Level, Surface
 
 TOLERANCE = 0.3
-"""The most log-likelihood that may be left to gain: under one standard error in one parameter."""
+"""Judgement: the most log-likelihood that may be left to gain: under one standard error in one parameter."""
 FLAT = 0.25
-"""A whitened curvature below this is not told from 0. Steps and gains are computed as if it were this much."""
+"""Judgement: a whitened curvature below this is not told from 0. Steps and gains take it to be this much."""
 _WORTH_A_STEP, _MOST_NOISE_LOSS = TOLERANCE / 2, TOLERANCE / 2.5
 _NOISY = 1.25  # one filter's deviation s. Its mean is s²/2 too low, which draws a search towards where s is small
 _WIDEST = 100.0  # a spread in units of the coordinate's scale. A ridge that is longer counts as endless

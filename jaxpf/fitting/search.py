@@ -16,7 +16,7 @@ from jaxpf.fitting.surface import Level, Surface
 MOST_COORDINATES = 2000
 """Scoring costs 4 filters a round for each, and the cube of their number in linear algebra."""
 MOST_ERROR = 0.5
-"""Of the final log-likelihood. One filter then varies by 1.5, and the bias that this brings can hide a gain of 1."""
+"""Judgement, for the final log-likelihood. One filter then varies by 1.5, whose bias can hide a gain of 1."""
 _MOST_CLIMBS = 6
 _CLEARLY = 2.0  # a gap in log-likelihood: two standard errors in one parameter
 _FILTERS_TO_LOOK, _FILTERS_TO_REPORT = 6, 24

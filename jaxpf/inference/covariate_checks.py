@@ -43,7 +43,7 @@ def _one_step(model: Model, row: Data, number: jax.Array, time: jax.Array) -> No
 
 def _readings(model: Model, row: Data, number: int, time: float) -> dict[Span, list[float]]:
     """The times, in order, at which the model reads each table in this step."""
-    with _listening, contexts.marks_allowed(), covariates.listener(_hear):
+    with _listening, contexts.marks_allowed(), contexts.table_listener(_hear):
         _heard.clear()
         _one_step(model, row, np.int32(number), np.asarray(time, real_dtype()))
         jax.effects_barrier()

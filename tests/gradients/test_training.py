@@ -136,7 +136,7 @@ def test_soft_resampling_refuses_to_train_a_discrete_proposal():
 
 SCRIPT = """
 import jax, jax.numpy as jnp, jaxpf
-from jaxpf import distributions as dist, filters
+from jaxpf import distributions as dist
 
 @jax.jit
 def step(a):
