@@ -3,6 +3,7 @@
 It is the Monte Carlo adjusted profile of Ionides, Bretó, Park, Smith and King (2017).
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,10 @@ import numpy as np
 FEWEST = 5
 """Values of a profile, since a local quadratic takes three and its misfit two more."""
 _GRID = 400
+_WIDEST_GAP = 0.7  # tuned on exact profiles: between the two values around an end, as a share of the interval
+_SHORTFALL = 0.05  # tuned: about how far a fit of benchmarks.fits ends below its maximum
+
+Map = Callable[[np.ndarray], np.ndarray]
 
 
 def _smoother(positions: np.ndarray, errors: np.ndarray, at: float) -> np.ndarray:
@@ -22,14 +27,36 @@ def _smoother(positions: np.ndarray, errors: np.ndarray, at: float) -> np.ndarra
     return np.linalg.solve(terms.T * weights @ terms, terms.T * weights) / bandwidth ** np.arange(3)[:, None]
 
 
-def adjusted_interval(values: np.ndarray, heights: np.ndarray, errors: np.ndarray, level: float) -> dict[str, Any]:
-    """The Monte Carlo error of the top's position widens the usual cutoff, by its share of the total variance."""
-    from scipy import special
+def _straightening(values: np.ndarray, bounds: tuple[float, float]) -> tuple[Map, Map]:
+    """To a scale on which the profile is nearer a parabola, and back: the logs of the distances from near bounds."""
+    low, high = bounds
+    low = 0.0 if np.isinf(low) and values[0] > 0 else low
+    near_low, near_high = 0 < 3 * (values[0] - low) < values[-1] - low, 0 < 3 * (high - values[-1]) < high - values[0]
+    if near_low and near_high:
+        return lambda v: np.log((v - low) / (high - v)), lambda u: low + (high - low) / (1 + np.exp(-u))
+    if near_high:
+        return lambda v: -np.log(high - v), lambda u: high - np.exp(-u)
+    if near_low:
+        return lambda v: np.log(v - low), lambda u: low + np.exp(u)
+    return np.asarray, np.asarray
 
-    in_logs = values[0] > 0 and values[-1] > 3 * values[0]  # where a scale's profile is nearer a parabola
-    positions = np.log(values) if in_logs else values
+
+def adjusted_interval(
+    values: np.ndarray, heights: np.ndarray, errors: np.ndarray, level: float, bounds: tuple[float, float]
+) -> dict[str, Any]:
+    """The Monte Carlo error of the top's position widens the usual cutoff, by its share of the total variance.
+
+    The curve is the smoothest cubic spline that stays within the errors (Reinsch, 1967). A local regression of a fixed
+    span, as in the paper, would cut the corners of a skewed profile that has few values. "sparse" has the pairs of
+    values between which an end lies, where they are too far apart to place it.
+    """
+    from scipy import interpolate, special
+
+    straightened, restored = _straightening(values, bounds)
+    positions = straightened(values)
     grid = np.linspace(positions[0], positions[-1], _GRID)
-    curve = np.array([_smoother(positions, errors, at)[0] @ heights for at in grid])
+    weights = 1 / np.hypot(errors, _SHORTFALL)
+    curve = interpolate.splev(grid, interpolate.splrep(positions, heights, weights, s=len(values) / 2, quiet=True))
     misfit = np.median(np.abs(heights - np.interp(positions, grid, curve))) * 2
     at_top = _smoother(positions, errors, grid[curve.argmax()])
     bend, slope_variance = -at_top[2] @ heights, at_top[1] ** 2 @ np.maximum(errors, misfit) ** 2
@@ -37,8 +64,14 @@ def adjusted_interval(values: np.ndarray, heights: np.ndarray, errors: np.ndarra
     widening = min(slope_variance / (4 * bend), max(np.median(errors), misfit)) if bend > 0 else 0
     cutoff = special.chdtri(1, 1 - level) * (0.5 + widening)
 
-    grid, inside = np.exp(grid) if in_logs else grid, np.flatnonzero(curve >= curve.max() - cutoff)
+    inside = np.flatnonzero(curve >= curve.max() - cutoff)
+    ends, gaps = grid[inside[[0, -1]]], np.diff(positions)
+    around = np.clip(np.searchsorted(positions, ends) - 1, 0, len(gaps) - 1)
+    unresolved = (gaps[around] > _WIDEST_GAP * (ends[1] - ends[0])) & (inside[[0, -1]] != [0, _GRID - 1])
+    sparse = [(float(values[place]), float(values[place + 1])) for place in around[unresolved]]
+
+    grid = restored(grid)
     low = -np.inf if inside[0] == 0 else grid[inside[0] - 1 : inside[0] + 1].mean()
     high = np.inf if inside[-1] == _GRID - 1 else grid[inside[-1] : inside[-1] + 2].mean()
     found = {"estimate": float(grid[curve.argmax()]), "interval": (float(low), float(high)), "cutoff": float(cutoff)}
-    return found | {"curve": np.stack([grid, curve])}
+    return found | {"curve": np.stack([grid, curve]), "sparse": sparse}

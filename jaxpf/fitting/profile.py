@@ -202,7 +202,7 @@ def _summarised(name: str, values: np.ndarray, fits: list[Fit], level: float, bo
     if usable.sum() < FEWEST:
         raise ValueError(f"The log-likelihood is finite at only {usable.sum()} of values. Choose others.")
     relevant = usable & (heights >= min(heights.max() - _RELEVANT, np.sort(heights[usable])[-FEWEST]))
-    found = adjusted_interval(values[relevant], heights[relevant], errors[relevant], level)
+    found = adjusted_interval(values[relevant], heights[relevant], errors[relevant], level, bounds)
     ends, doubts = list(found.pop("interval")), list[str | None]()
     for side, inward in enumerate((slice(None), slice(None, None, -1))):
         if np.isinf(ends[side]):
@@ -211,6 +211,8 @@ def _summarised(name: str, values: np.ndarray, fits: list[Fit], level: float, bo
     bearing = heights > heights.max() - 2 * found["cutoff"]
     if found["estimate"] in found["curve"][0, [0, -1]] and any(doubts):
         doubts.append("The profile is highest at the end of the values, so its top may lie beyond them.")
+    for below, above in found.pop("sparse"):
+        doubts.append(f"An end of the interval lies somewhere between {below:g} and {above:g}: add values there.")
     if bearing.sum() < 3:
         doubts.append("Few values lie near the top: add some between them.")
     if failed := [f"{values[place]:g}" for place in np.flatnonzero(bearing) if not fits[place].converged]:
