@@ -17,7 +17,7 @@ from jaxpf.fitting.surface import Level, Surface
 _WEAK = 0.5  # a standard error in a log. Below it, the bound is over 2 standard errors away
 _FEWEST_STRIDES, _MOST_STRIDES, _MOST_LOOPED_STRIDES = 3, 18, 7  # of 1 in a log: factors of 20, 10⁸ and 1,000
 _PLUNGE = 3.0  # a fall in log-likelihood that ends a scan
-_MOST_DIRECTIONS = 6
+_MOST_DIRECTIONS, _CORRECTIONS = 6, 6
 _REACH = 2.0  # along a direction, in whitened units. A parabola of curvature 1 falls by 2 there
 _LEVEL_FALL = 0.5  # judgement: a parameter that stays within this of the top is within one standard error
 _TELLING = 0.12  # a whitened unit in a log. Along a shorter one a log is as good as straight
@@ -91,8 +91,8 @@ def _along_ridge(
     """
     own = (yield from surface.terms(np.tile(point, (filters, 1)))).mean(0)
     regressors, tried = across.T @ scores, list[tuple[np.ndarray, Level]]()
-    trial = point + move
-    for _ in range(3):
+    trial, last, gain = point + move, None, 1.0
+    for _ in range(_CORRECTIONS):
         terms = yield from surface.terms(np.tile(trial, (filters, 1)))
         tried.append((trial, Level(terms.sum(1))))
         if not np.isfinite(terms).all() or not np.isfinite(own).all() or tried[-1][1].mean > own.sum() - TOLERANCE:
@@ -100,8 +100,12 @@ def _along_ridge(
         changes = terms.mean(0) - own
         gram = regressors @ regressors.T + FLAT * np.eye(len(regressors))
         back = np.linalg.solve(gram, regressors @ (changes - changes.mean()))
+        # Away from the point the scores may be of another size. The last correction has shown by how much (secant).
+        if last is not None and (removed := last @ (last - back) / (last @ last)) > 0:
+            gain *= np.clip(1 / removed, 0.25, 4)
         if np.linalg.norm(back) < 0.5:  # which could gain no more than 1/8
             break
+        last, back = back, gain * back
         trial = trial - across @ back * min(1, 2 * _REACH / np.linalg.norm(back))
     return max(tried, key=lambda each: each[1].mean)
 
@@ -125,7 +129,8 @@ def _walk_ridge(
     """
     in_logs, filters = np.abs(stride * surface.unitless).max(), len(level.values)
     furthest = LONGEST_UNITLESS / in_logs if in_logs > _TELLING else _REACH
-    reach, moves = min(_REACH, furthest), [stride, -stride]
+    # Outside logs a ridge may bend sharply, as that of a product does near 0. Shorter walks then show the way.
+    reach, moves = min(_REACH, furthest) if in_logs > _TELLING else _REACH / 4, [stride, -stride]
     while True:
         falls = []
         for side, move in enumerate(moves):
@@ -143,15 +148,15 @@ def _walk_ridge(
         reach = min(2 * reach, furthest)
 
 
-def _suspects(curvature: np.ndarray, information: np.ndarray, in_logs: np.ndarray) -> np.ndarray:
+def _suspects(curvature: np.ndarray, information: np.ndarray, relative: np.ndarray) -> np.ndarray:
     """Orthonormal columns: the flat directions, then those in which the scores show less than the falls.
 
-    That is so along a curved ridge. ``in_logs`` is the root's rows for logs and logits, in which long ridges bend.
+    That is so along a curved ridge. ``relative`` is the root in shares of each parameter, since only long ridges bend.
     """
     values, vectors = np.linalg.eigh(curvature)
     flat, rest = vectors[:, values < 1.6 * FLAT], vectors[:, values >= 1.6 * FLAT]
     values, vectors = np.linalg.eigh(rest.T @ information @ rest)
-    long = np.abs(in_logs @ rest @ vectors).max(0, initial=0) > _TELLING
+    long = np.abs(relative @ rest @ vectors).max(0, initial=0) > _TELLING
     return np.hstack([flat, (rest @ vectors[:, values < np.where(long, 0.7, FLAT / 2)])[:, :_MOST_DIRECTIONS]])
 
 
@@ -183,19 +188,28 @@ def survey(surface: Surface, point: np.ndarray, quadratic: Quadratic, scores: np
         return bounds
     held = quadratic.root[bounds.sides != 0]
     inside = linalg.null_space(held) if len(held) else np.eye(len(point))
-    root, curvature = quadratic.root @ inside, inside.T @ quadratic.curvature @ inside
-    suspects = _suspects(curvature, inside.T @ quadratic.information @ inside, root[surface.unitless])
-    measured, chords = np.zeros(suspects.shape[1]), []
-    for place, direction in enumerate(suspects.T):
-        across = root @ linalg.null_space(direction[None])
-        measured[place], higher, chord = yield from _walk_ridge(surface, point, level, root @ direction, across, scores)
-        if higher is not None:
-            return Edges(higher, improved=True)
-        chords += [] if chord is None else [chord]
+    sizes = np.where(surface.unitless, 1, np.maximum(surface.sizes(point), np.finfo(np.float32).tiny))
+    chords = list[np.ndarray]()
+    while True:
+        root, curvature = quadratic.root @ inside, inside.T @ quadratic.curvature @ inside
+        suspects = _suspects(curvature, inside.T @ quadratic.information @ inside, root / sizes[:, None])
+        measured, chord = np.zeros(suspects.shape[1]), None
+        for place, direction in enumerate(suspects.T):
+            stride, across = root @ direction, root @ linalg.null_space(direction[None])
+            measured[place], higher, chord = yield from _walk_ridge(surface, point, level, stride, across, scores)
+            if higher is not None:
+                return Edges(higher, improved=True)
+            if chord is not None:
+                break
+        if chord is None:
+            break
+        # Any later walk could slide along this ridge, and seem level too. So the ridge is taken out of the space.
+        chords.append(chord)
+        inside = inside @ linalg.null_space(np.linalg.lstsq(root, chord)[0][None])
 
     # A walk lets the other directions adapt, so it gives its own direction's whole variance.
     rest = linalg.null_space(suspects.T) if suspects.size else np.eye(len(curvature))
     values, vectors = np.linalg.eigh(rest.T @ curvature @ rest)
-    walked = suspects[:, measured > 0] / np.minimum(measured[measured > 0], 1) ** 0.5
+    walked = suspects / np.minimum(measured, 1) ** 0.5
     error_root = root @ np.hstack([rest @ vectors / values**0.5, walked])
     return bounds._replace(error_root=error_root, flat=np.reshape(chords, (len(chords), len(point))).T)
