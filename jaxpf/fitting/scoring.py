@@ -79,9 +79,15 @@ def newton_step(quadratic: Quadratic) -> Step:
 
 
 def _reshaped(surface: Surface, quadratic: Quadratic, scales: np.ndarray) -> np.ndarray:
-    """The root that whitens this curvature, as far as one round's evidence goes and a spread is allowed."""
+    """The root that whitens this curvature, as far as one round's evidence goes and a spread is allowed.
+
+    Where the scores show far more than the falls, the pairs may reach over a peak on to a plateau, which would bias
+    every slope. There the spread is narrowed, by at most √2, since outliers too raise the scores.
+    """
     curvatures, vectors = np.linalg.eigh(quadratic.curvature)
-    root = quadratic.root @ vectors / np.clip(curvatures, 0.3, 16) ** 0.5
+    whitening = vectors / np.clip(curvatures, 0.3, 16) ** 0.5
+    ratios, vectors = np.linalg.eigh(whitening.T @ quadratic.information @ whitening)
+    root = quadratic.root @ whitening @ vectors / np.clip(ratios / 2, 1, 2) ** 0.5
     measured = 1 / np.linalg.norm(np.linalg.inv(root), axis=0)
     widest = np.where(surface.unitless, 1, _WIDEST * np.minimum(measured, 10 * scales))[:, None]
     left, spreads, _ = np.linalg.svd(root / widest)
