@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxpf
 from benchmarks.many_coordinates import blocks
@@ -50,6 +51,9 @@ def test_blocks_of_independent_units_are_each_unbiased():
     np.testing.assert_allclose(found.extras["block_log_predictive"].sum((1, 2)), found.log_likelihood, rtol=1e-5)
     np.testing.assert_array_equal(found.ess, found.extras["block_ess"].min(-1))
     assert found.biased
+    first, spread = ys[0, 1], 0.9**2 + 0.5  # the ESS tends to E[w]² / E[w²] of the count
+    square = stats.norm.pdf(first, 0, (spread + 0.5) ** 0.5) / (4 * np.pi) ** 0.5
+    assert_mean(found.extras["block_ess"][:, 0, 1] / 1024, stats.norm.pdf(first, 0, (spread + 1) ** 0.5) ** 2 / square)
 
 
 A, H, R = np.array([[0.9, 0.3], [0.0, 0.6]]), np.array([[1.0, 0.0], [1.0, 1.0]]), np.array([[1.0, 0.4], [0.4, 0.5]])
@@ -88,6 +92,7 @@ def test_lorenz_96_has_the_published_errors(members, filter, published):
     "filter",
     [
         slow(filters.EnsembleKalman(1.1, "square root"), id="ensemble"),
+        slow(filters.EnsembleKalman(localisation=2), id="perturbed and local"),
         slow(filters.OptimalTransport(0.3), id="transport"),
         slow(filters.Soft(0.5), id="soft"),
     ],

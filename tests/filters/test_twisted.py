@@ -105,6 +105,22 @@ def test_its_gradient_is_the_score_and_varies_little_on_counts():
     assert_mean(slopes.params, (exact(0.801) - exact(0.799)) / 0.002)
 
 
+@pytest.mark.slow
+def test_a_fit_with_it_finds_the_maximum_and_the_standard_error_of_a_grid():
+    model = jaxpf.Model(
+        lambda p: dist.Normal(),
+        lambda p, x, step: dist.Normal(0.5 * x, 0.5),
+        lambda p, x, step: dist.Poisson(jnp.exp(x + p["level"])),
+        {"level": 2.0},
+    )
+    counts, levels = np.array([31.0, 55, 24, 9, 12, 30, 41, 20]), np.linspace(2.8, 3.6, 5)
+    rows = [stats.poisson.pmf(counts[:, None], np.exp(GRID + level)) for level in levels]
+    bend, slope, _ = np.polyfit(levels, [on_a_grid(lambda x: 0.5 * x, 0.5, each)[0] for each in rows], 2)
+    fitted, error = jaxpf.fit(key(0), model, counts, 64, filter=TWISTED, passes=0), (-2 * bend) ** -0.5
+    assert fitted.converged and abs(fitted.params["level"] + slope / (2 * bend)) < error / 2
+    np.testing.assert_allclose(fitted.standard_errors["level"], error, rtol=0.21)  # three times the 7% that it aims at
+
+
 def test_what_it_cannot_serve_is_told_why():
     with pytest.raises(ValueError, match="needs the whole series"):
         jaxpf.init(key(0), LINEAR, 16, filter=TWISTED)
