@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from benchmarks.accelerators.catalogue import CASES
+from benchmarks.accelerators.catalogue import CASES, MANY_COORDINATES
 
 Results = dict[str, dict[str, dict[str, Any]]]
 """Figures by platform and case."""
@@ -32,8 +32,8 @@ def _cell(results: Results, platform: str, case: str, figure: str) -> str:
     found = results[platform].get(case, {})
     if figure not in found:
         return found.get("error", "")
-    if figure in ("kernels", "cycles") and case.endswith(("block", "auto")):
-        return ""  # their steps differ with the count
+    if figure in ("kernels", "cycles") and case.endswith(("block", "auto", "twisted")):
+        return ""  # their steps differ with the count, or a search comes before them
     value, ratio = found[figure] / _UNITS.get(figure, 1), _ratio(results, platform, case, figure)
     text = f"{value:.1f}" if figure == "temporaries" and value < 100 else f"{value:,.0f}"
     return text if ratio is None else f"{text} (×{ratio:.2f})"
@@ -59,7 +59,7 @@ def misses(results: Results) -> Iterator[str]:
             place = f"{case} on the {_NAMES[platform]}"
             if "error" in found:
                 yield f"{place}: {found['error']}"
-            if found.get("conditionals") and case.endswith("fixed"):
+            if found.get("conditionals") and (case.endswith("fixed") or case in MANY_COORDINATES):
                 yield f"{place}: {found['conditionals']} conditionals in a step"
             if found.get("compiled", 0) > found.get("planned", 0):
                 yield f"{place}: more memory than was planned"

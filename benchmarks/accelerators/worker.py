@@ -6,6 +6,7 @@ Usage: python -m benchmarks.accelerators.worker cuda|tpu CASE...
 import json
 import os
 import sys
+from collections.abc import Callable
 from typing import Any
 
 # Before JAX loads libtpu, which would otherwise ask a cloud's metadata service what machine this is.
@@ -19,7 +20,11 @@ from jax.experimental import topologies
 
 import jaxpf
 from benchmarks.accelerators import baseline, counting
-from benchmarks.accelerators.catalogue import PARTICLES, RUNS, STEPS, SWEEP_RUNS
+from benchmarks.accelerators.catalogue import MANY_COORDINATES, PARTICLES, RUNS, STEPS, SWEEP_RUNS
+from benchmarks.many_coordinates.lorenz96 import filter_of
+from benchmarks.many_coordinates.settings import SETTINGS
+from benchmarks.methods.problems import counts_model
+from benchmarks.peers.by_hand import Ring
 from benchmarks.peers.equations import EQUATIONS
 from benchmarks.peers.libraries.jaxpf import MODELS
 from jaxpf._runtime import memory
@@ -74,9 +79,23 @@ def _filter(name: str, way: str, device: Any) -> dict[str, float]:
         result = jaxpf.run(key, model, observations, _PARTICLES[way])
         return result.log_likelihood if way == "fixed" else (result.log_likelihood, result.mean)
 
+    return _figures(one_run, 2 if name == "tracker" else 1, device)
+
+
+def _many_coordinates(name: str, way: str, device: Any) -> dict[str, float]:
+    if name == "ring":
+        model, size, count = counts_model(Ring), Ring.size - 1, PARTICLES
+        filter = jaxpf.filters.Twisted() if way == "twisted" else jaxpf.filters.BlockParticle(2)
+    else:
+        setting = dict(zip(("perturbed", "square-root", "local"), SETTINGS.values(), strict=True))[way]
+        model, size, count, filter = jaxpf.models.lorenz96(), 40, setting.members, filter_of(setting)
+    return _figures(lambda key, rows: jaxpf.log_likelihood(key, model, rows, count, filter=filter), size, device)
+
+
+def _figures(one_run: Callable[[jax.Array, jax.Array], Any], columns: int, device: Any) -> dict[str, float]:
     where = jax.sharding.make_single_device_sharding(device)
     keys = jax.ShapeDtypeStruct((RUNS,), jax.random.key(0).dtype, sharding=where)
-    rows = jax.ShapeDtypeStruct((STEPS, 2 if name == "tracker" else 1), np.float32, sharding=where)
+    rows = jax.ShapeDtypeStruct((STEPS, columns), np.float32, sharding=where)
     compiled = jax.jit(jax.vmap(one_run, (0, None))).lower(keys, rows).compile()
     temporaries = compiled.memory_analysis().temp_size_in_bytes
     return counting.figures(compiled.as_text(), STEPS) | {"temporaries": temporaries}
@@ -96,8 +115,11 @@ def main(platform: str, *cases: str) -> None:
     device = _device(platform)
     for case in cases:
         name, way = case.split("/")
+        compile_filter = _many_coordinates if case in MANY_COORDINATES else _filter
         try:
-            found: Any = _sweep(way, device, _PLANNED[platform]) if name == "sweep" else _filter(name, way, device)
+            found: Any = (
+                _sweep(way, device, _PLANNED[platform]) if name == "sweep" else compile_filter(name, way, device)
+            )
         except jax.errors.JaxRuntimeError as error:
             print(f"{case}: {error}"[:2000], file=sys.stderr)
             found = {"error": "out of memory" if "RESOURCE_EXHAUSTED" in str(error) else "does not compile"}

@@ -35,9 +35,12 @@ def test_loops_and_conditionals_are_counted():
 def test_figures_beyond_their_bounds_are_listed():
     plain, fixed = {"cycles": 2000, "temporaries": 10}, {"cycles": 3200, "temporaries": 30, "conditionals": 0}
     sweep = {"planned": 5, "compiled": 6, "guessed_width": 1, "width": 1}
-    results = {"tpu": {"sir/plain": plain, "sir/fixed": fixed, "sweep/auto": sweep}}
+    results = {
+        "tpu": {"sir/plain": plain, "sir/fixed": fixed, "sweep/auto": sweep, "ring/twisted": {"conditionals": 1}}
+    }
     assert [miss.partition(":")[0] for miss in table.misses(results)] == [
         "sir/fixed on the TPU",
         "sweep/auto on the TPU",
+        "ring/twisted on the TPU",
     ]
     assert "3 (×1.60)" in table.markdown(results)
