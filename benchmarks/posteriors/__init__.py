@@ -1,0 +1,1 @@
+"""Effective samples a second from a volatility model's posterior, beside particles and smcx."""
