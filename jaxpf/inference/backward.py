@@ -1,4 +1,4 @@
-"""Backward sampling of whole paths (Godsill, Doucet and West, 2004)."""
+"""Whole paths from a filter's history: by backward sampling (Godsill, Doucet and West, 2004), or by ancestry."""
 
 import functools
 from typing import Any
@@ -8,12 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxpf import contexts
 from jaxpf._kernels.lockstep import largest_in_batch
 from jaxpf._kernels.sums import pick
 from jaxpf.core.data import Data
 from jaxpf.core.ladder import rung_of
+from jaxpf.core.shapes import probe
 from jaxpf.core.spec import FilterSpec
 from jaxpf.distributions import laws
+from jaxpf.model import Model
 from jaxpf.results.result import History
 
 _PAIRS = 2**20  # of a path and a particle, at one time
@@ -22,6 +25,31 @@ _PAIRS = 2**20  # of a path and a particle, at one time
 def _choose(log_weights: jax.Array, uniform: jax.Array) -> jax.Array:
     weights = jnp.exp(log_weights - log_weights.max())
     return pick(uniform, weights, weights.sum())
+
+
+@contexts.tracing()
+def lacks_density(model: Model, data: Data, initial: bool = False) -> str:
+    """Why the transition, or with ``initial`` the first law, has no density. Empty if they have one."""
+
+    def densities(model: Model, data: Data, x: Any) -> Any:
+        law = model.transition(model.params, x, data.at(jnp.int32(0))[1])
+        return [laws.log_density(each, x) for each in ([law, model.initial(model.params)] if initial else [law])]
+
+    try:
+        jax.eval_shape(densities, model, data, probe(model, data).state)
+    except TypeError as error:
+        if "has no log_prob" not in str(error):
+            raise
+        return str(error)
+    return ""
+
+
+def trace_ancestry(key: jax.Array, history: History, paths: int) -> tuple[Any, jax.Array]:
+    """As ``sample_backward``, by the lines of descent of last particles that are drawn by weight (Kitagawa, 1996)."""
+    weights = jnp.exp(history.log_weights[-1])
+    last = pick(jax.random.uniform(key, (paths,)), weights, weights.sum())
+    _, slots = lax.scan(lambda slots, ancestors: (ancestors[slots], slots), last, history.ancestors, reverse=True)
+    return jax.tree.map(lambda leaf: leaf[jnp.arange(len(slots)), slots.T], history.particles), slots.T
 
 
 def sample_backward(

@@ -1,46 +1,41 @@
 """Paths simulated onward from a filtered state."""
 
-import functools
-from typing import Any, NamedTuple, overload
+from typing import TYPE_CHECKING, Any, NamedTuple, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxpf import checks, contexts, notices
-from jaxpf._kernels.noise import Noise, map_with_noise
-from jaxpf._kernels.particles import take
-from jaxpf._kernels.random import key_words, real_dtype
-from jaxpf._kernels.sums import pick
 from jaxpf._runtime.problems import identified
 from jaxpf.control import Controller
-from jaxpf.core.context import streams_at
 from jaxpf.core.data import Data
 from jaxpf.core.diversity import distinct_values, diversity
-from jaxpf.core.ladder import round_up
 from jaxpf.core.packed import PackedCloud
-from jaxpf.core.shapes import as_state, probe
 from jaxpf.core.spec import FilterSpec
 from jaxpf.core.summaries import moments
-from jaxpf.distributions import laws
-from jaxpf.inference.arguments import configure
+from jaxpf.inference.arguments import configure, require_model
 from jaxpf.inference.causes import gap_too_long, with_cause
 from jaxpf.inference.doubts import FEWEST_DRAWS, filter_doubt, pass_on, watched
+from jaxpf.inference.future_paths import check_room, onward
 from jaxpf.inference.label_checks import remark_on_future_inputs
 from jaxpf.inference.panels import for_each_series
+from jaxpf.inference.posterior_draws import drawn_params
 from jaxpf.inference.precision import remark_on_precision
 from jaxpf.inference.run import filter_in_chunks
 from jaxpf.inference.series import parts_of, prepare, prepare_steps
 from jaxpf.inference.streaming_state import FilterState, as_it_is_now, whole_cloud
 from jaxpf.inference.times import usual_gap
 from jaxpf.model import Model
-from jaxpf.panel import Panel
+from jaxpf.panel import Panel, Series, is_panel
 from jaxpf.results.assembly import assemble
 from jaxpf.results.forecast import Forecast
 from jaxpf.results.labels import Labels, labels_of
 from jaxpf.results.panels import PanelResult
 from jaxpf.results.result import warn_of_problems
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _OUTSIDE_TRANSFORMATIONS = "forecast cannot run under jit, vmap or grad. There, end the observations with rows of NaN."
 _FROM_OLD_PARTICLES = (
@@ -48,49 +43,8 @@ _FROM_OLD_PARTICLES = (
     "edit or call jaxpf.init again"
 )
 _LEAST_STEP_BYTES = 8  # one number for the state and one for the observation, before the model has been traced
-_BYTES_FOR_A_TIME = 64  # a step's time, gap and date, and their copies while they are checked
-
-
-@functools.partial(jax.jit, static_argnames=("steps", "paths"))
-@contexts.tracing()
-def _onward(
-    key: jax.Array, model: Model, cloud: PackedCloud | None, done: Any, data: Data, steps: int, paths: int
-) -> Any:
-    """States and observations with axes (path, step, ...). ``data.observations`` is the last real one, or None."""
-    shapes, words, size = probe(model, data), key_words(key), round_up(paths)
-    _check_room(steps, paths, checks.size_in_bytes((shapes.state, shapes.observation)))
-
-    def one_step(before: Any, position: jax.Array) -> tuple[Any, Any]:
-        step = data.at(position)[1]._replace(number=done + position + 1)
-
-        def advance(before: Any, noise: Noise) -> tuple[Any, jax.Array]:
-            x, own_step = before[0], step._replace(previous=before[1])
-            x = as_state(shapes, laws.draw(model.transition(model.params, x, own_step), noise.fork(0)))
-            y = laws.draw(model.observation(model.params, x, own_step), noise.fork(1))
-            return x, jnp.where(laws.is_invalid(y), jnp.nan, y.astype(real_dtype()))
-
-        after = map_with_noise(advance, streams_at(words, position + 1).simulate, before, size)
-        return after, after
-
-    def initial(_: None, noise: Noise) -> Any:
-        return as_state(shapes, laws.draw(model.initial(model.params), noise))
-
-    stream = streams_at(words, 0).simulate
-    if cloud is None:
-        first = map_with_noise(initial, stream, None, size)
-    else:
-        first = take(cloud.particles, pick(stream.uniform(1, size)[0], cloud.masked().slots.weights, cloud.total))
-    shape = shapes.observation.shape
-    last = jnp.full(shape, jnp.nan, real_dtype()) if data.observations is None else data.observations.reshape(shape)
-    previous = jnp.broadcast_to(last[..., None], (*shape, size))
-    _, drawn = lax.scan(one_step, (first, previous), jnp.arange(steps, dtype=jnp.int32))
-    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0)[:paths], drawn)
-
-
-def _check_room(steps: int, paths: int, step_bytes: int) -> None:
-    """The paths are held three times over: as drawn, with their axes in order, and on the host."""
-    needed = steps * (3 * round_up(paths) * step_bytes + _BYTES_FOR_A_TIME)
-    checks.fits_in_memory(f"A forecast of {steps:,} steps by {paths:,} paths", needed, "Lower steps or paths.")
+_MOST_DRAWS = 250  # of a posterior, each with a filter: their mean is off by a sixteenth of a deviation
+_MOST_DOUBTFUL = 0.1  # the share of those filters that may show too few particles: what a 90% band leaves out
 
 
 class _Origin(NamedTuple):
@@ -103,9 +57,11 @@ class _Origin(NamedTuple):
     gap: float
     last_row: np.ndarray | None = None
     past_times: np.ndarray | None = None
-    warning: str = ""
+    doubt: str = ""
     timed: bool = False
     """Whether the series came with times."""
+    filtered: tuple[FilterSpec, Data] | None = None
+    """The filter and the series, to run again with other parameters."""
 
 
 def _of_stream(state: FilterState) -> _Origin:
@@ -114,9 +70,9 @@ def _of_stream(state: FilterState) -> _Origin:
     gaps = ring[np.arange(max(done - len(ring), 1), done) % len(ring)]  # the first lies before any observation
     spec = as_it_is_now(state._spec, held.recent, _FROM_OLD_PARTICLES)
     cloud = whole_cloud(spec, state._streamed.run, held.recent)
-    warning = pass_on("The forecast", _cloud_doubt(spec, cloud)) if done else ""
+    doubt = _cloud_doubt(spec, cloud) if done else ""
     last_row = held.recent.observations[[(done - 1) % len(held.recent.observations)]] if done else None
-    return _Origin(spec.model, cloud, done, time, usual_gap(gaps) or 1.0, last_row, None, warning)
+    return _Origin(spec.model, cloud, done, time, usual_gap(gaps) or 1.0, last_row, None, doubt)
 
 
 @jax.jit
@@ -153,11 +109,42 @@ def _of_series(key: jax.Array, model: Model, observations: Any, particles: Any, 
     result = with_cause(assemble(spec, finished.records), spec.model, data)
     warn_of_problems(result)
     remark_on_precision(spec.model, data)
-    warning = pass_on("The forecast", filter_doubt(result))
     times = parts_of(observations, series["times"], None)[1]
     past = np.arange(1.0, steps + 1) if times is None else np.asarray(times, float)
     cloud, gap = whole_cloud(spec, finished.state, data), usual_gap(np.diff(past)) or 1.0
-    return _Origin(spec.model, cloud, steps, past[-1], gap, data.observations[-1:], past, warning, times is not None)
+    return _Origin(
+        spec.model,
+        cloud,
+        steps,
+        past[-1],
+        gap,
+        data.observations[-1:],
+        past,
+        filter_doubt(result),
+        times is not None,
+        (spec, data),
+    )
+
+
+def _over_draws(key: jax.Array, origin: _Origin, model: Model, drawn: Any, data: Data, steps: int, paths: int) -> Any:
+    """The futures, and any doubt. Each draw of the parameters has its own filter, and its share of the paths."""
+    count, parts, doubts = len(jax.tree.leaves(drawn)[0]), [], []
+    for number, (of_filter, of_paths) in enumerate(jax.random.split(jax.random.fold_in(key, 2), (count, 2))):
+        params = jax.tree.map(lambda rows, own, at=number: rows[at].astype(own.dtype), drawn, model.params)
+        cloud = None
+        if origin.filtered is not None:
+            spec, past = origin.filtered
+            spec = spec.replace(model=spec.model.replace(params=params))
+            finished: Any = filter_in_chunks(spec, of_filter, past, False, False)
+            result, cloud = assemble(spec, finished.records), whole_cloud(spec, finished.state, past)
+            doubts.append(filter_doubt(result) or "no particle explains some observation." * bool(result.failed_at > 0))
+        parts.append(
+            onward(of_paths, model.replace(params=params), cloud, origin.done, data, steps, -(-paths // count))
+        )
+    futures = jax.tree.map(lambda *each: np.stack(each, 1).reshape(-1, *each[0].shape[1:])[:paths], *parts)
+    doubts = list(filter(None, doubts))
+    is_doubtful = len(doubts) > _MOST_DOUBTFUL * count
+    return futures, f"for {len(doubts)} of {count} draws of the parameters {doubts[0]}" if is_doubtful else ""
 
 
 def _future(origin: _Origin, observations: Any, unit: Any, steps: int, given: Any) -> tuple[Any, dict[str, Any]]:
@@ -195,18 +182,24 @@ def forecast(  # type: ignore[overload-overlap]
 ) -> PanelResult: ...
 @overload
 def forecast(
-    key: jax.Array, source: Model | FilterState, observations: Any = None, *, steps: int, **options: Any
+    key: jax.Array,
+    source: Model | FilterState,
+    observations: Series | Panel | None = None,
+    *,
+    steps: int,
+    **options: Any,
 ) -> Forecast: ...
 def forecast(
     key: jax.Array,
     source: Model | FilterState,
-    observations: Any = None,
+    observations: Series | Panel | None = None,
     *,
     steps: int,
     paths: int = 1000,
     future_times: Any = None,
     future_inputs: Any = None,
     particles: int | Controller = 4096,
+    posterior: "xr.DataTree | xr.Dataset | None" = None,
     **options: Any,
 ) -> Forecast | PanelResult:
     """Simulate what follows a series, from the filter's belief at its end.
@@ -216,39 +209,77 @@ def forecast(
     Args:
         key: a JAX random key.
         source: a model, or a stream's state. A model with no ``observations`` starts from its initial law.
-        observations: as in ``run``. Their dates are carried on by their own calendar, and a ``Panel`` gives a forecast
-            for each series, from its own last observation.
+        observations: with shape ``(steps, ...)``: an array, a pandas or xarray object, or a ``Table``. NaN is missing.
+            Dates are carried on by their own calendar. A ``Panel`` gives a forecast for each series, from its own end.
         steps: how far ahead.
         paths: how many futures to draw.
         future_times: the time of each step to come, with shape (steps,); or their dates, if the series' times were
             counted from dates. By default they follow the dates, or else go on at the median of the last 64 gaps.
         future_inputs: their covariates, with a row for each step, if the model reads any. Rows and columns are
             taken by position, with a warning if their labels say otherwise.
-        particles, options: for the filter, as in ``run``.
+        particles: the filter's number of particles, or a controller from ``jaxpf.control``.
+        posterior: what ``sample_posterior`` returned for this model. The paths are then shared among up to 250 of its
+            draws, each with its own filter, so that the bands hold the parameters' uncertainty too.
+        options: those of ``run`` that choose the filter, such as ``filter`` and ``proposal``; and ``times``, ``inputs``
+            and ``start_time``.
 
     Returns:
-        A ``Forecast``, or for a panel a ``PanelResult`` of them.
+        A ``Forecast``, whose ``states`` and ``observations`` have axes (path, step, ...); or for a panel a
+        ``PanelResult`` of them.
 
     Raises:
         TypeError: under ``jit``, ``vmap`` or ``grad``.
-        ValueError: if the paths would not fit in memory, or the series had inputs and ``future_inputs`` is missing.
+        ValueError: if the paths would not fit in memory, if the series had inputs and ``future_inputs`` is missing,
+            or if ``posterior`` is of another model or comes with a stream.
 
-    >>> import jaxpf
-    >>> ahead = forecast(jax.random.key(0), jaxpf.models.local_level(), jaxpf.data.nile(), steps=5)
-    >>> ahead.observations.shape, ahead.band(0.9)[0].shape
-    ((1000, 5), (5,))
+    Examples:
+        >>> import jaxpf
+        >>> ahead = forecast(jax.random.key(0), jaxpf.models.local_level(), jaxpf.data.nile(), steps=5)
+        >>> ahead.observations.shape, ahead.band(0.9)[0].shape
+        ((1000, 5), (5,))
     """
     key, steps, paths = checks.random_key(key), checks.step_count(steps), checks.whole("paths", paths)
     if checks.is_traced((key, source)) or contexts.is_staging():
         raise TypeError(_OUTSIDE_TRANSFORMATIONS)
     if isinstance(source, FilterState) and (observations is not None or options):
         raise ValueError("A stream's state has its own data and options. Pass neither, or pass the model.")
-    if isinstance(observations, Panel) and not isinstance(source, FilterState):
-        _check_room(steps, paths * len(observations), _LEAST_STEP_BYTES)
-        ahead = {"steps": steps, "paths": paths, "future_times": future_times, "future_inputs": future_inputs}
-        return for_each_series(forecast, key, source, observations, particles=particles, **ahead, **options)
-    _check_room(steps, paths, _LEAST_STEP_BYTES)
+    if isinstance(source, FilterState) and posterior is not None:
+        raise ValueError(
+            "A stream's particles are for its own parameters. With posterior, pass the model and the data."
+        )
+    drawn = None
+    if posterior is not None:
+        params = jax.tree.map(lambda leaf: checks.array("params", leaf), require_model(source).params)
+        drawn = drawn_params(jax.random.fold_in(key, 1), posterior, params, min(paths, _MOST_DRAWS))
+    options |= {"steps": steps, "paths": paths, "future_times": future_times, "future_inputs": future_inputs}
+    if not isinstance(observations, Panel) or isinstance(source, FilterState):
+        return _forecast(key, source, observations, particles=particles, drawn=drawn, **options)
 
+    def own_draws(name: Any) -> Any:
+        return jax.tree.map(lambda node: node.get(name) if is_panel(node) else node, drawn, is_leaf=is_panel)
+
+    check_room(steps, paths * len(observations), _LEAST_STEP_BYTES)
+    by_series = Panel({name: own_draws(name) for name in observations})
+    return for_each_series(_forecast, key, source, observations, particles=particles, drawn=by_series, **options)
+
+
+def _forecast(
+    key: jax.Array,
+    source: Any,
+    observations: Any,
+    *,
+    steps: int,
+    paths: int,
+    future_times: Any,
+    future_inputs: Any,
+    particles: Any,
+    drawn: Any,
+    **options: Any,
+) -> Forecast:
+    """Of one series. ``drawn`` is the model's ``params`` with a leading axis of draws, or None."""
+    check_room(steps, paths, _LEAST_STEP_BYTES)
+    if drawn is not None:
+        source = source.replace(params=jax.tree.map(lambda rows: rows[0], drawn))
     inputs = source._held.recent.inputs if isinstance(source, FilterState) else options.get("inputs")
     if future_inputs is None and parts_of(observations, None, inputs)[2] is not None:
         raise ValueError("The series had inputs, so the steps to come need theirs. Pass future_inputs.")
@@ -267,7 +298,11 @@ def forecast(
     remark_on_future_inputs(future_inputs, observations if from_table else inputs, labelling.get("dates"))
     model = identified(origin.model, data)
     with contexts.marks_allowed():
-        states, drawn = jax.device_get(_onward(key, model, origin.cloud, origin.done, data, steps, paths))
-    _warn_of_nan(model, data, drawn)
-    found = Forecast(states, drawn, np.asarray(times, float), origin.past_times, origin.model.circular)
-    return found._with(warning=origin.warning, **labelling)
+        if drawn is None:
+            futures, doubt = onward(key, model, origin.cloud, origin.done, data, steps, paths), origin.doubt
+        else:
+            futures, doubt = _over_draws(key, origin, model, drawn, data, steps, paths)
+    states, observed = jax.device_get(futures)
+    _warn_of_nan(model, data, observed)
+    found = Forecast(states, observed, np.asarray(times, float), origin.past_times, origin.model.circular)
+    return found._with(warning=pass_on("The forecast", doubt), **labelling)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxpf.results.base import TupleResult, counted, counts_text, lacks_axes, span_line
 
@@ -29,9 +30,15 @@ class Smoothed(TupleResult, _SmoothedFields):
         num_particles: the filter's count at each step.
         log_likelihood: the filter's estimate.
         warning: why the Monte Carlo error may be large. Empty if there is no sign of that, or under ``jit``.
+        method: "backward sampling", "ancestry" or "a fixed lag", and whether the filter was twisted unasked. Empty
+            under ``jit``.
+        distinct: for each step, how many different particles the paths go through. None with a fixed lag, or under
+            ``jit``.
     """
 
     warning: str = ""
+    method: str = ""
+    distinct: np.ndarray | None = None
 
     def _is_batch(self) -> bool:
         return lacks_axes(self.num_particles, 1)
@@ -48,9 +55,12 @@ class Smoothed(TupleResult, _SmoothedFields):
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
         paths = jax.tree.leaves(self.paths)
+        method = self.method or ("drawing" if paths else "a fixed lag")
+        name = method.partition(",")[0]
         lines = [
             *span_line(self.labels),
-            ("method", f"backward sampling of {counted(len(paths[0]), 'path')}" if paths else "a fixed lag"),
+            ("method", method.replace(name, f"{name} of {counted(len(paths[0]), 'path')}") if paths else method),
+            *([] if self.distinct is None else [("distinct particles", counts_text(self.distinct))]),
             ("particles", counts_text(self.num_particles)),
             ("log-likelihood", f"{float(self.log_likelihood):.1f}"),
             *[("warning", self.warning)] * bool(self.warning),

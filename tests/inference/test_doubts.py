@@ -59,7 +59,7 @@ def test_ample_particles_give_no_warning():
 @pytest.mark.slow
 def test_smoothing_warns_of_its_filter_and_of_degenerate_paths():
     with pytest.warns(jaxpf.FilterWarning, match="smoothed states may be wrong, as the weights collapsed"):
-        jaxpf.smooth(key(0), models.local_level(1469.0, 1.0), NILE, 256, paths=8)
+        jaxpf.smooth(key(0), models.local_level(1469.0, 1.0), NILE, 256, paths=8, filter=jaxpf.Filter())
     with pytest.warns(jaxpf.FilterWarning, match=r"leave only about \d particles for step 1. Lower lag"):
         jaxpf.smooth(key(0), models.local_level(), NILE, 512, lag=99)
 

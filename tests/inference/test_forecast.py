@@ -1,6 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import xarray as xr
 from matplotlib.figure import Figure
 from scipy import stats
 
@@ -61,3 +62,34 @@ def test_each_path_sees_its_own_last_observation():
     )
     ahead = jaxpf.forecast(key(0), model, [1.0, 2.5], steps=3, paths=8, particles=256)
     np.testing.assert_array_equal(ahead.states, np.column_stack([np.full(8, 2.5), ahead.observations[:, :2]]))
+
+
+def draws_of(**values):
+    return xr.Dataset({name: (("chain", "draw"), np.array([each])) for name, each in values.items()})
+
+
+@pytest.mark.slow
+def test_draws_of_the_parameters_share_the_paths_also_in_a_panel():
+    level = jaxpf.Model(
+        lambda p: dist.Normal(p["level"], 0.01),
+        lambda p, x, step: dist.Normal(x, 0.01),
+        lambda p, x, step: dist.Normal(x, 50.0),
+        {"level": 0.0},
+    )
+    ahead = jaxpf.forecast(key(0), level, np.zeros(2), steps=1, paths=7, posterior=draws_of(level=[1.0, 5.0]))
+    assert sorted(np.round(ahead.states[:, 0])) in ([1] * 4 + [5] * 3, [1] * 3 + [5] * 4)
+    towns = level.replace(params={"level": jaxpf.Panel({"north": 0.0, "south": 9.0})})
+    panel, posterior = (
+        jaxpf.Panel(dict.fromkeys(["north", "south"], np.zeros(2))),
+        draws_of(**{"level.north": [1.0, 5.0]}),
+    )
+    ahead = jaxpf.forecast(key(0), towns, panel, steps=1, paths=7, posterior=posterior)
+    assert [set(np.round(each.states[:, 0])) for each in ahead.values()] == [{1, 5}, {9}]
+
+
+@pytest.mark.parametrize(
+    ("posterior", "words"), [(draws_of(rho=[1.0]), "Pass the model that it was drawn for"), ([1.0], "must be a result")]
+)
+def test_draws_of_something_else_are_refused(posterior, words):
+    with pytest.raises((TypeError, ValueError), match=words):
+        jaxpf.forecast(key(0), WALK, YS, steps=1, posterior=posterior)

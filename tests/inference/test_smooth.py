@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -54,9 +55,6 @@ def test_fixed_lag_needs_no_density_and_keeps_the_states_form():
 
 
 def test_bad_input():
-    blind = AUTOREGRESSION.replace(transition=lambda p, x, step: dist.Simulator(lambda key: x))
-    with pytest.raises(TypeError, match="pass lag="):
-        jaxpf.smooth(key(0), blind, YS, 16)
     with pytest.raises(ValueError, match="one of them"):
         jaxpf.smooth(key(0), AUTOREGRESSION, YS, 16, lag=1, paths=2)
     with pytest.raises(ValueError, match="lag must be at least 0"):
@@ -72,3 +70,43 @@ def test_fixed_lag_merges_the_repeats_that_run_merges():
     assert result.cost > 2 * result.num_particles.sum()
     np.testing.assert_allclose(smoothed.log_likelihood, result.log_likelihood, rtol=1e-5)
     np.testing.assert_allclose(smoothed.mean[-1], result.mean[-1], rtol=1e-5)
+
+
+SIMULATED = AUTOREGRESSION.replace(
+    transition=lambda p, x, step: dist.Simulator(lambda key: p[0] * x + p[1] * jax.random.normal(key))
+)
+
+
+@pytest.mark.slow
+def test_a_simulator_gets_whole_paths_by_ancestry():
+    runs = [jaxpf.smooth(k, SIMULATED, YS, 2000, paths=50) for k in keys(60)]
+    _, mean, variance = autoregression(THETA, YS)
+    assert runs[0].method == "ancestry" and "ancestry of 50 paths" in str(runs[0])
+    assert runs[0].distinct.tolist() == [len(np.unique(states)) for states in runs[0].paths.T]
+    assert_mean([run.mean for run in runs], mean)
+    assert_mean([(run.paths**2).mean(0) for run in runs], mean**2 + variance)
+
+
+@pytest.mark.slow
+def test_ancestries_say_how_few_remain_distinct_and_are_whole_under_retries():
+    counting = jaxpf.Model(
+        lambda p: dist.Normal(jnp.zeros(2), 1.0),
+        lambda p, x, step: dist.Simulator(lambda key: jnp.array([0.8 * x[0] + 0.7 * jax.random.normal(key), x[0]])),
+        lambda p, x, step: dist.Normal(x[0], 0.6),
+    )
+    found = jaxpf.smooth(key(0), counting, YS, control.Auto(maximum=1024), paths=8)
+    np.testing.assert_array_equal(found.paths[:, 1:, 1], found.paths[:, :-1, 0])
+    with pytest.warns(jaxpf.FilterWarning, match=r"of which \d remain distinct at the first step"):
+        jaxpf.smooth(key(0), SIMULATED, series(400), 300)
+
+
+@pytest.mark.slow
+def test_it_turns_to_the_twisted_filter_where_the_bootstrap_fails_unless_told_not_to():
+    sharp = AUTOREGRESSION.replace(params=jnp.array([0.8, 0.7, 0.002]))
+    ys = series(12, noise=0.002)
+    found = jaxpf.smooth(key(0), sharp, ys, 512)
+    _, mean, variance = autoregression([0.8, 0.7, 0.002], ys)
+    assert "twisted" in found.method and not found.warning
+    assert (abs(found.mean - mean) < 4 * np.sqrt(variance * (1 / 256 + 2 / 512))).all()
+    with pytest.warns(jaxpf.FilterWarning, match="may be wrong"):
+        assert jaxpf.smooth(key(0), sharp, ys, 512, filter=jaxpf.Filter()).method == "backward sampling"
