@@ -46,7 +46,7 @@ nav:
   - Tutorial: tutorial.md
   - Guides:
       - Filtering: [models.md, filtering.md, accuracy.md, choosing.md, controllers.md, many-coordinates.md, forecasts.md]
-      - Parameters: [fitting.md, gradients.md]
+      - Parameters: [fitting.md, posteriors.md, gradients.md]
       - Experiments: [sweeps.md, accelerators.md, your-device.md]
       - Data and results: [tables.md, results.md]
       - Coming from: [from-particles.md, from-pomp.md]

@@ -159,7 +159,8 @@ def _own_options(add: Any, command: str) -> None:
         add("--level", type=float, default=0.95, metavar="F", help="the interval's confidence (default: 0.95)")
     if command == "sample":
         add("--prior", **many, required=True, metavar="NAME=LAW", help="of each that varies, as 'rho=Uniform(0,1)'")
-        add("--draws", type=int, default=2000, metavar="N", help="in each chain (default: 2000)")
+        add("--method", choices=("pmmh", "gibbs", "smc2"), default="pmmh", help="the sampler (default: pmmh)")
+        add("--draws", type=int, metavar="N", help="in each chain (default: 2000, or 500 for smc2)")
         add("--warmup", type=int, default=600, metavar="N", help="iterations of tuning before them (default: 600)")
         add("--chains", type=int, default=4, metavar="N", help="the number of chains (default: 4)")
         add("--paths", action="store_true", help="write paths of the state to --out too")

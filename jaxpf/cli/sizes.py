@@ -28,8 +28,9 @@ def check_memory(args: Namespace) -> None:
     if args.command == "sweep" and args.steps:
         fits_in_memory(f"--steps {args.steps:,}", args.steps * _STEP, "Lower it.")
     if args.command == "sample":
-        what = f"{args.chains:,} chains of {args.warmup + args.draws:,} iterations"
-        fits_in_memory(what, args.chains * (args.warmup + args.draws) * _DRAW, "Lower --chains, --warmup or --draws.")
+        length = args.warmup + (args.draws or 0)
+        what = f"{args.chains:,} chains of {length:,} iterations"
+        fits_in_memory(what, args.chains * length * _DRAW, "Lower --chains, --warmup or --draws.")
     if args.command in ("fit", "profile"):
         fits_in_memory(f"--starts {args.starts:,}", args.starts * _START, "Lower it.")
     for option, text in args.settings.items():

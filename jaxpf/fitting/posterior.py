@@ -1,217 +1,202 @@
 """Draws from the posterior of a model's parameters."""
 
+import dataclasses
 import importlib.util
-import json
 import os
 import time
-import warnings
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal
 
 import jax
 import numpy as np
+import xarray as xr
 
-import jaxpf
 from jaxpf import atomic, checks, contexts, notices
+from jaxpf._kernels.random import key_words
 from jaxpf._tracing import digests
-from jaxpf.fitting.chains import Chains, Sampler, state_paths
-from jaxpf.fitting.coordinates import named
-from jaxpf.fitting.posterior_identity import identified_prior, require_same, settings_of
-from jaxpf.fitting.priors import checked_prior, make_prior
-from jaxpf.fitting.problem import Problem, checked_series, make_problem, params_at
-from jaxpf.fitting.warmup import Tuned, warm_up
-from jaxpf.inference.arguments import NO_PATHS
+from jaxpf.fitting import convergence, gibbs, pmmh, posterior_tree, smc2
+from jaxpf.fitting.posterior_arguments import check_filter, check_out, check_size, checked_starts, kept_terms
+from jaxpf.fitting.posterior_identity import data_digest, require_same, settings_of
+from jaxpf.fitting.priors import checked_prior, identified_prior, space_of
+from jaxpf.fitting.problem import Problem, checked_series, make_problem
+from jaxpf.fitting.sampling import Draws, Request, Sampling
+from jaxpf.fitting.transforms import Interval
 from jaxpf.model import Model
+from jaxpf.panel import Panel, Series
 from jaxpf.progress import progress_bar
-from jaxpf.results.names import variables
+from jaxpf.results.arviz_tree import for_arviz
 
-FORMAT = 1
-_ITERATION_BYTES = 48  # at the least: a position and three statistics, which are copied twice on their way to a result
-_SAVE_EVERY = 30.0  # seconds
-_MOST_RHAT, _LEAST_ESS = 1.05, 100
+if TYPE_CHECKING:
+    import pandas as pd
 
-
-class _Draws(NamedTuple):
-    """With axes (chain, draw, ...)."""
-
-    states: Chains
-    chances: np.ndarray
+_METHODS: dict[str, Any] = {"pmmh": pmmh, "gibbs": gibbs, "smc2": smc2}
+_CHAINS = 4
+_SAVE_EVERY = 5.0  # seconds, or 20 times as long as the last save took
 
 
-def _as_tree(problem: Problem, tuned: Tuned, draws: _Draws, settings: dict[str, Any], paths: Any = None) -> Any:
-    import xarray as xr
-
-    shape, lead = draws.chances.shape, ("chain", "draw")
-    values = named(params_at(problem, draws.states.position.reshape(-1, draws.states.position.shape[-1])))
-    posterior = {
-        name: ((*lead, *(f"{name}_dim_{axis}" for axis in range(len(own)))), values[name].reshape(*shape, *own))
-        for name, own in problem.space.shapes
+def _with_guessed_ranges(key: jax.Array, problem: Problem, what: str) -> Problem:
+    """The problem in the coordinates that chains of jaxpf 0.4 have moved in."""
+    maps = problem.space.maps
+    bounded = {
+        name: each for name, each in maps.items() if isinstance(each, Interval) and np.isfinite(each.bounds).any()
     }
-    if paths is not None:
-        dimensions = variables("states", jax.tree.map(lambda leaf: leaf[0, 0], paths))
-        for (name, (dims, _)), leaf in zip(dimensions.items(), jax.tree.leaves(paths), strict=True):
-            posterior[name] = (*lead, *dims), leaf
-    coordinates = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
-    statistics = {"lp": (lead, draws.states.log_density), "acceptance_rate": (lead, draws.chances)}
-    sampler = {
-        "position": ((*lead, "entry"), draws.states.position),
-        "born": (lead, draws.states.born),
-        "root": (("entry", "normal"), tuned.root),
-    }
-    about = {"num_particles": tuned.count, "iteration": tuned.iteration, "settings": json.dumps(settings)}
-    about["fingerprint"] = digests.of_text(json.dumps(settings))
-    groups = {
-        "/": xr.Dataset(attrs={"format_version": FORMAT, "jaxpf_version": jaxpf.__version__} | about),
-        "posterior": xr.Dataset(posterior, coordinates),
-        "sample_stats": xr.Dataset(statistics, coordinates),
-        "sampler": xr.Dataset(sampler, coordinates),
-    }
-    return xr.DataTree.from_dict(groups)
+    guessed = make_problem(
+        key, problem.series, list(maps), bounds={name: each.bounds for name, each in bounded.items()}
+    )
+    if cut := [
+        name for name, each in guessed.space.maps.items() if name not in bounded and np.isfinite(each.bounds).any()
+    ]:
+        notices.warn(
+            f"The chains of {what} go on as they began, with {' and '.join(cut)} kept in a range that was guessed from "
+            "the model and is narrower than the prior. For the whole posterior, start afresh."
+        )
+    return guessed
 
 
-def _earlier(source: Any) -> tuple[str, Mapping[str, Any], Tuned, _Draws]:
-    """What to call a result or a file, its attributes, and what its chains need to go on."""
-    import xarray as xr
-
-    what = "resume" if isinstance(source, xr.DataTree) else os.fspath(source)
+def _follow(sampling: Sampling, save: Callable[[Draws], None] | None) -> tuple[Draws, bool]:
+    """Run a sampler to its end or to Ctrl-C. Gives its draws, and whether it was interrupted."""
+    gather, due = None, time.monotonic() + _SAVE_EVERY
     try:
-        if not isinstance(source, xr.DataTree):
-            with xr.open_datatree(source, engine="h5netcdf") as opened:
-                source = opened.load()
-        version, about = source.attrs["format_version"], source.attrs
-        statistics, sampler = source["sample_stats"], source["sampler"]
-    except (OSError, KeyError, ValueError):
-        raise ValueError(f"{what} is damaged, or does not come from sample_posterior. Nothing was changed.") from None
-    if version != FORMAT:
-        raise ValueError(f"{what} has format version {version}, and this jaxpf reads {FORMAT}. Upgrade jaxpf.")
-    states = Chains(sampler["position"].values, statistics["lp"].values, sampler["born"].values)
-    last = Chains(*(leaf[:, -1] for leaf in states))
-    tuned = Tuned(int(about["num_particles"]), sampler["root"].values, last, int(about["iteration"]))
-    return what, about, tuned, _Draws(states, statistics["acceptance_rate"].values)
-
-
-def _diagnose(tree: Any, names: list[str]) -> None:
-    """Set ``converged`` from ArviZ's diagnostics, and warn if it is false."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        import arviz
-
-        draws = tree["posterior"].to_dataset()[names]
-        rhat = np.max([np.max(each) for each in arviz.rhat(draws).data_vars.values()])
-        ess = np.min([np.min(each) for each in arviz.ess(draws).data_vars.values()])
-    converged = bool(rhat <= _MOST_RHAT and ess >= _LEAST_ESS)
-    tree.attrs |= {"converged": int(converged), "largest_rhat": float(rhat), "least_ess": float(ess)}
-    if not converged:
-        notices.warn(
-            f"The chains cannot be said to have converged: R-hat is up to {rhat:.3g}, and the effective sample size "
-            f"down to {ess:.0f}. Pass this result as resume with more draws, or start from a fitted model."
-        )
-
-
-def _require_unbiased(filter: Any) -> None:
-    """Only then do the chains have the exact posterior as their target."""
-    name = type(filter).__name__
-    if filter.unbiased is False:
-        raise ValueError(
-            f"sample_posterior needs an unbiased likelihood, and that of {name} is biased: the draws would come from "
-            "another posterior. Choose another filter."
-        )
-    if filter.unbiased is None:
-        notices.warn(
-            f"{name} does not say whether its likelihood is unbiased, and the draws have the right posterior only if "
-            "it is. Set unbiased = True in the class if so."
-        )
+        for gather in sampling:
+            if save is not None and (began := time.monotonic()) >= due:
+                save(gather())
+                due = time.monotonic() + max(_SAVE_EVERY, 20 * (time.monotonic() - began))
+    except KeyboardInterrupt:
+        if gather is None:
+            raise
+        return gather(), True
+    assert gather is not None
+    return gather(), False
 
 
 def sample_posterior(
     key: jax.Array,
     model: Model,
-    observations: Any,
+    observations: Series | Panel,
     *,
-    prior: Mapping[str, Any],
+    prior: Mapping[Any, Any],
+    method: Literal["pmmh", "gibbs", "smc2"] = "pmmh",
     particles: int | None = None,
-    draws: int = 2000,
+    draws: int | None = None,
     warmup: int = 600,
-    chains: int = 4,
+    chains: int | None = None,
+    starts: "int | Sequence[Any] | pd.DataFrame | None" = None,
     paths: bool = False,
-    resume: Any = None,
+    resume: xr.DataTree | str | os.PathLike[str] | None = None,
     out: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     executor: Any = None,
     **options: Any,
-) -> Any:
-    """Draw parameters from their posterior, by particle marginal Metropolis-Hastings. Needs ``jaxpf[posterior]``.
+) -> xr.DataTree:
+    """Draw a model's parameters from their posterior. Needs ``jaxpf[posterior]``.
 
-    The result is an ``xarray.DataTree`` that ArviZ reads. Its group ``posterior`` has each parameter by chain and draw,
-    and its ``attrs`` have ``converged``, ``largest_rhat``, ``least_ess`` and ``num_particles``.
+    Each method has the exact posterior as its target, at any number of particles. If the draws cannot be said to have
+    converged there is a ``FilterWarning``. Ctrl-C returns the draws so far, from which ``resume`` goes on.
 
     Args:
-        key, model, observations, options: as in ``fit``. The chains start near the model's ``params``.
-        prior: a distribution for each parameter that is to vary, by name. The others are held.
-        particles: a count. By default warm-up finds the one at which the log-likelihood varies by about 1.
-        draws: how many each chain is to have in all.
-        warmup: the iterations before them, which tune the proposal and are dropped.
-        chains: how many there are.
-        paths: draw the states too, as ``states`` in ``posterior``.
-        resume: an earlier result of the same call, to go on from. The draws are those of one longer call.
-        out: a NetCDF file that is kept up to date meanwhile. If it exists, the same call goes on from it. Any
-            change to the key, the code, the prior, the data or a setting but ``draws`` and ``paths`` is refused.
-        executor: a ``dask.distributed.Client``, whose workers then move the chains.
+        key: a JAX random key.
+        model: the state-space model. Its ``params`` are one of the points that the chains start from.
+        observations: with shape ``(steps, ...)``: an array, a pandas or xarray object, or a ``Table``. NaN is missing.
+            Or a ``Panel`` of such series.
+        prior: a distribution for each parameter that is to vary, by name; the others are held. It alone says where
+            a parameter may lie. A tuple of names takes one distribution of their entries joined into a vector. In place
+            of a distribution, a function may return one, from a dict of the parameters that are listed before it.
+        method: "pmmh", particle marginal Metropolis-Hastings, works on any model. "gibbs", particle Gibbs, suits long
+            series and needs the transition's density. "smc2" weighs several modes, gives the evidence, and can take
+            in more data later.
+        particles: the count of each filter. By default it is tuned. "smc2" begins with it, and raises it as needed.
+        draws: how many each chain is to have in all: by default 2,000, or 500 for "smc2".
+        warmup: the iterations before them, which tune the sampler and are dropped. "smc2" has none.
+        chains: by default 4, or one for each of ``starts``. For "smc2" they are populations that run side by side.
+        starts: where the chains begin: a list of ``params`` (a dict may leave some out) or a data frame. Or how many
+            points to try, by default 12: the model's ``params`` and draws from the prior. Not for "smc2".
+        paths: draw the states too, as ``states`` in ``posterior``, with axes (chain, draw, step, ...).
+        resume: an earlier result of the same call, or its file. Chains go on to more ``draws``, and give those of one
+            longer call. "smc2" goes on to ``observations`` that continue the earlier ones.
+        out: a NetCDF file that is kept up to date meanwhile. If it exists, the call resumes from it.
+        progress: whether to show a bar; by default on terminals and in notebooks.
+        executor: a ``dask.distributed.Client``, whose workers then run the filters.
+        options: those of ``run`` that choose the filter, such as ``filter`` and ``proposal``; and ``times``, ``inputs``
+            and ``start_time``. Given neither ``filter`` nor ``particles``, "pmmh" turns to ``filters.Twisted`` where
+            that is far cheaper and can miss no mode of the states.
+
+    Returns:
+        An ``xarray.DataTree`` that ArviZ reads. ``posterior`` has each parameter with axes (chain, draw, ...), and
+        ``log_likelihood`` each observation's log-density given those before it. ``attrs`` has ``converged``,
+        ``warning``, ``largest_rhat``, ``least_ess``, ``num_particles`` and ``filter``. "smc2" adds ``log_evidence``
+        and ``log_evidence_error`` to those, and a group ``evidence`` with each step's ``log_predictive``.
+
+    Raises:
+        ValueError: if the filter's likelihood is biased; if the posterior has no density wherever the sampler went;
+            or if ``resume`` or ``out`` is of another key, model, prior, data or setting.
+        TypeError: if a prior is no continuous distribution, or "gibbs" meets a transition with no density.
+
+    Examples:
+        >>> import jaxpf
+        >>> from jaxpf import distributions as dist
+        >>> model, prior = jaxpf.models.local_level(), {"level_variance": dist.LogNormal(7.0, 1.0)}
+        >>> drawn = sample_posterior(jax.random.key(0), model, jaxpf.data.nile(), prior=prior, method="smc2")
+        >>> drawn["posterior"]["level_variance"].shape, -641 < drawn.attrs["log_evidence"] < -638
+        ((4, 500), True)
     """
-    if missing := [name for name in ("blackjax", "arviz") if importlib.util.find_spec(name) is None]:
-        raise ImportError(f"sample_posterior needs {' and '.join(missing)}. Install jaxpf's extra called posterior.")
-    draws, warmup, chains = checks.whole("draws", draws), checks.whole("warmup", warmup), checks.whole("chains", chains)
+    if importlib.util.find_spec("arviz") is None:
+        raise ImportError("sample_posterior needs arviz. Install jaxpf's extra called posterior.")
+    if not isinstance(method, str) or method not in _METHODS:
+        raise ValueError(f"method must be one of {', '.join(map(repr, _METHODS))}, not {method!r}.")
+    sampler = _METHODS[method]
+    draws, warmup = checks.whole("draws", sampler.DRAWS if draws is None else draws), checks.whole("warmup", warmup)
+    chains = None if chains is None else checks.whole("chains", chains)
     particles = None if particles is None else checks.whole("particles", particles)
     series = checked_series("sample_posterior", key, model, observations, particles, options)
-    if out is not None and not os.access(os.path.dirname(os.path.abspath(out)), os.W_OK):
-        raise ValueError(f"out is {os.fspath(out)}, whose folder is missing or may not be written. Choose another.")
-    _require_unbiased(series.spec.filter)
-    what = f"{chains:,} chains of {warmup + draws:,} iterations"
-    checks.fits_in_memory(what, chains * (warmup + draws) * _ITERATION_BYTES, "Lower chains, warmup or draws.")
-    if paths and series.names is not None:
-        raise ValueError("paths is for one series. For a panel, call jaxpf.smooth with some of the draws.")
-    if paths and not series.spec.filter._has_whole_states:
-        raise ValueError(NO_PATHS)
-    with contexts.marks_allowed(), progress_bar(warmup + draws, "iteration", progress) as bar:
-        laws, bounds = checked_prior(prior, series.spec.model.params)
-        problem = make_problem(key, series, list(laws), bounds=bounds)
-        density, space = make_prior(laws, problem.space), problem.space
-        start = space.joined(space.point(named(series.spec.model.params)))
-        settings = settings_of(problem, density, chains=chains, warmup=warmup, particles=particles)
-        density = identified_prior(density, problem)
+    check_out(out)
+    check_filter(series, method, paths)
+    source = out if resume is None and out is not None and os.path.exists(out) else resume
+    stored = None if source is None else posterior_tree.read(source)
+    version = posterior_tree.FORMAT if stored is None else int(stored.tree.attrs["format_version"])
 
-        def sampler_at(count: int) -> Sampler:
-            return Sampler(problem.with_count(count), density, chains, executor)
+    with contexts.marks_allowed():
+        laws = checked_prior(prior, series.spec.model.params)
+        problem = Problem(series, space_of(laws, series.spec.model.params), key_words(checks.random_key(key)))
+        if stored is not None and version == posterior_tree.GUESSED_RANGES:
+            problem = _with_guessed_ranges(key, problem, stored.what)
+        points = checked_starts(problem, starts, chains, method)
+        chains = len(points) if isinstance(points, np.ndarray) else chains or _CHAINS
+        check_size(problem, method, chains, draws, warmup, paths)
 
-        source = out if resume is None and out is not None and os.path.exists(out) else resume
-        if source is None:
-            tuned, parts = warm_up(problem, density, start, particles, chains, warmup, bar, executor), []
-            if not np.isfinite(tuned.chains.log_density).any():
-                raise ValueError("The log-likelihood is not finite where the chains went. Start from a fitted model.")
-        else:
-            what, about, tuned, earlier = _earlier(source)
-            require_same(what, about, settings, tuned, earlier.chances.shape[1], sampler_at)
-            parts = [earlier]
-            bar.update(warmup + earlier.chances.shape[1])
+        own: dict[str, Any] = {"draws": draws} if method == "smc2" else {"warmup": warmup}
+        own |= {"starts": digests.of_values(points) if isinstance(points, np.ndarray) else points}
+        own |= {"paths": bool(paths)} if method == "gibbs" else {}
+        settings = settings_of(problem, laws, method=method, chains=chains, particles=particles, **own)
+        steps = series.data.observations.shape[1]
+        total, unit = (steps, "step") if method == "smc2" else (warmup + draws, "iteration")
 
-        def joined() -> _Draws:
-            return jax.tree.map(lambda *each: np.concatenate(each, axis=1), *parts)
+        with progress_bar(total, unit, progress) as bar:
+            density, terms = identified_prior(laws, problem.space), kept_terms(problem, chains, draws)
+            request = Request(problem, density, chains, draws, warmup, particles, points, paths, terms, executor, bar)
+            request = dataclasses.replace(request, may_twist=particles is None and options.get("filter") is None)
+            earlier = None if stored is None else stored.draws(problem)
+            if stored is not None and earlier is not None:
+                if method != "smc2" and not earlier.terms.size:
+                    request = dataclasses.replace(request, terms=0)
+                seen = int(earlier.state["steps"]) if "steps" in earlier.state else None  # SMC² may be given more
+                given = settings | {"data": data_digest(problem, seen)}
+                require_same(
+                    stored.what, stored.tree.attrs, earlier, given, lambda: sampler.reproduces(request, earlier)
+                )
 
-        sampler, problem, saved = sampler_at(tuned.count), problem.with_count(tuned.count), time.monotonic()
-        while (left := draws - sum(part.chances.shape[1] for part in parts)) > 0:
-            length = min(sampler.longest, left)
-            parts.append(_Draws(*sampler.advance(tuned.chains, tuned.iteration, length, tuned.root)))
-            last = Chains(*(leaf[:, -1] for leaf in parts[-1].states))
-            tuned = tuned._replace(chains=last, iteration=tuned.iteration + length)
-            bar.update(length)
-            if out is not None and time.monotonic() - saved > _SAVE_EVERY:
-                atomic.write_netcdf(out, _as_tree(problem, tuned, joined(), settings))
-                saved = time.monotonic()
-        states = state_paths(problem, joined().states, executor) if paths else None
-        tree = _as_tree(problem, tuned, joined(), settings, states)
+            def save(found: Draws) -> None:
+                atomic.write_netcdf(out, posterior_tree.as_tree(problem, found, settings, version))
+
+            found, interrupted = _follow(sampler.sample(request, earlier), None if out is None else save)
+
+    tree = posterior_tree.as_tree(problem, found, settings, version)
     try:
-        _diagnose(tree, list(space.maps))
+        tree.attrs |= convergence.diagnose(problem, found, method, interrupted)
     finally:
         if out is not None:
             atomic.write_netcdf(out, tree)
-    return tree
+    convergence.remark_on_constraints(problem, found)
+    if interrupted:
+        doubt = f" They cannot be said to have converged: {tree.attrs['warning']}" * (not tree.attrs["converged"])
+        notices.warn(f"The sampler was interrupted. These are its draws so far, from which resume goes on.{doubt}")
+    return for_arviz(tree)

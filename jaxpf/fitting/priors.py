@@ -1,70 +1,191 @@
-"""A prior for each free parameter, as a density of the unbounded coordinates."""
+"""A prior over the free parameters, as a law of their unbounded coordinates."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpf import contexts
 from jaxpf import distributions as dist
+from jaxpf._kernels.random import real_dtype
+from jaxpf._runtime.programs import signature
+from jaxpf._tracing import digests, identity
 from jaxpf.distributions import laws
 from jaxpf.distributions.base import Distribution
+from jaxpf.fitting import supports
 from jaxpf.fitting.coordinates import Space, matching, named
-from jaxpf.fitting.transforms import Interval
 from jaxpf.records import Record, static
 
-_POSITIVE = {"Gamma", "LogNormal", "Exponential", "HalfNormal", "InverseGamma"}
+Names = tuple[str, ...]
+"""The parameters that one law covers. Several are joined into a vector."""
 
 
-def _support(law: Any) -> tuple[Any, Any] | None:
-    """The law's bounds, if it has any."""
-    if hasattr(law, "low") and hasattr(law, "high"):
-        return law.low, law.high
-    support = getattr(law, "support", None)
-    bounds = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
-    if any(bound is not None for bound in bounds):
-        return bounds
-    return (0, None) if type(law).__name__ in _POSITIVE else (0, 1) if type(law).__name__ == "Beta" else None
+def _joined(names: Names, values: Mapping[str, Any]) -> Any:
+    return values[names[0]] if len(names) == 1 else jnp.concatenate([jnp.ravel(values[name]) for name in names])
 
 
-def checked_prior(prior: Any, params: Any) -> tuple[dict[str, Any], dict[str, tuple[Any, Any]]]:
-    """The law of each parameter that has one, and the bounds that those set."""
-    if not isinstance(prior, Mapping) or not prior:
-        raise TypeError('prior must be a dict of names and distributions, such as {"rho": dist.Uniform(-1, 1)}.')
-    nested = jax.tree.leaves_with_path(dict(prior), is_leaf=lambda node: hasattr(node, "log_prob"))
-    found, leaves = dict[str, Any](), named(params)
-    for path, law in nested:
-        given = jax.tree_util.keystr(path, simple=True, separator=".")
-        if not hasattr(law, "log_prob") or isinstance(law, dist.Dirac):
-            raise TypeError(f"The prior of {given} must be a distribution with a density. Leave out what is fixed.")
-        found |= dict.fromkeys(matching("prior", given, leaves), law)
-    for name, law in found.items():
-        if not np.isfinite(laws.log_density(law, leaves[name])):
-            raise ValueError(f"{name} starts at {leaves[name]}, where its prior has no density. Start it inside.")
-    return found, {name: bounds for name, law in found.items() if (bounds := _support(law)) is not None}
+def _parted(names: Names, joined: Any, like: Mapping[str, Any]) -> dict[str, Any]:
+    parts = jnp.split(joined.ravel(), np.cumsum([np.size(like[name]) for name in names])[:-1])
+    return {name: part.reshape(np.shape(like[name])) for name, part in zip(names, parts, strict=True)}
+
+
+def _law_given(names: Names, law: Any, earlier: dict[str, Any]) -> Any:
+    """``law``; or, if it is a function of the parameters before it, the law that it returns."""
+    if hasattr(law, "log_prob"):
+        return law
+    try:
+        return law(dict(earlier))
+    except KeyError as error:
+        raise ValueError(
+            f"The prior of {', '.join(names)} reads {error}, but is given only the parameters that come before it in "
+            f"prior: {', '.join(earlier) or 'none'}. List that one first."
+        ) from None
+
+
+def _draw(key: jax.Array, law: Any, shape: tuple[int, ...]) -> jax.Array:
+    """A law of fewer axes than the parameter stands for independent copies."""
+    one = np.trim_zeros(np.subtract(laws.draw_shape(law).shape, 1), "f") + 1
+    if tuple(one) != shape[len(shape) - len(one) :]:
+        raise NotImplementedError
+    keys = jax.random.split(key, math.prod(shape[: len(shape) - len(one)]))
+    return jax.vmap(lambda key: laws.sample(key, law))(keys).reshape(shape)
 
 
 class Prior(Record):
-    """jaxpf's own laws are data, so that other values of theirs compile nothing."""
+    """A product of laws, in order. jaxpf's own are data, so that other values of theirs compile nothing."""
 
-    own: dict[str, Any]
-    foreign: tuple[tuple[str, Any], ...] = static()
+    own: list[Any]
+    foreign: tuple[Any, ...] = static()
+    """For each law, one of these two lists has None."""
+    names: tuple[Names, ...] = static()
+
+    def factors(self) -> list[tuple[Names, Any]]:
+        """Each law, after the parameters that it covers."""
+        rows = zip(self.names, self.own, self.foreign, strict=True)
+        return [(names, foreign if own is None else own) for names, own, foreign in rows]
 
     def log_density(self, space: Space, vector: jax.Array) -> jax.Array:
         """Of the coordinates, which includes the change of variables."""
-        total, point = jnp.zeros(()), space.split(vector)
-        for name, law in (*self.own.items(), *self.foreign):
-            interval: Any = space.maps[name]
-            value, slope = jax.jvp(interval.value, (point[name],), (jnp.ones_like(point[name]),))
-            total += laws.log_density(law, value) + jnp.log(jnp.where(interval.movable, slope, 1)).sum()
-        return jnp.where(jnp.isnan(total), -jnp.inf, total)
+        total, point, values = jnp.zeros(()), space.split(vector), dict[str, Any]()
+        for names, law in self.factors():
+            law = _law_given(names, law, values)
+            for name in names:
+                values[name] = space.maps[name].value(point[name], jnp)
+                total += supports.log_jacobian(space.maps[name], point[name])
+            value = _joined(names, values)
+            total += jnp.where(supports.holds(law, value), laws.log_density(law, value), -jnp.inf)
+        return jnp.where(total < jnp.inf, total, -jnp.inf)
+
+    def sample(self, space: Space, key: jax.Array) -> dict[str, jax.Array]:
+        """One draw of the parameters, by name."""
+        like, values = {name: each.start for name, each in space.maps.items()}, dict[str, Any]()
+        for number, (names, law) in enumerate(self.factors()):
+            law = _law_given(names, law, values)
+            if not hasattr(law, "sample"):
+                raise NotImplementedError
+            drawn = _draw(jax.random.fold_in(key, number), law, jnp.shape(_joined(names, like)))
+            values |= _parted(names, drawn, like)
+        return values
 
 
-def make_prior(priors: dict[str, Any], space: Space) -> Prior:
-    """The prior of the parameters of ``space``."""
-    for name in priors:
-        if not isinstance(space.maps[name], Interval):
-            raise ValueError(f"{name} has a joint constraint, which takes no prior. Build it from ones that do.")
-    own = {name: law for name, law in priors.items() if isinstance(law, Distribution)}
-    return Prior(own, tuple((name, law) for name, law in priors.items() if name not in own))
+def _listed(given: Any, leaves: Mapping[str, Any], stem: str = "") -> list[tuple[Names, Any]]:
+    """The laws of a nested dict, in its order. One that is given for a group is each member's."""
+    found: list[tuple[Names, Any]] = []
+    for name, law in given.items() if isinstance(given, Mapping) else enumerate(given):
+        law = law.parts if isinstance(law, dist.Joint) else law
+        if isinstance(law, Mapping | list | tuple) and not hasattr(law, "log_prob"):
+            found += _listed(law, leaves, f"{stem}{name}.")
+        elif isinstance(law, dist.Dirac) or not (hasattr(law, "log_prob") or callable(law)):
+            raise TypeError(f"The prior of {name} must be a distribution with a density. Leave out what is fixed.")
+        elif isinstance(name, tuple):
+            found.append((tuple(matching("prior", [f"{stem}{each}" for each in name], leaves)), law))
+        else:
+            found += [((each,), law) for each in matching("prior", f"{stem}{name}", leaves)]
+    return found
+
+
+def checked_prior(prior: Any, params: Any) -> Prior:
+    """The prior that a user's dict describes. A later law for the same parameter replaces an earlier one."""
+    prior = prior.parts if isinstance(prior, dist.Joint) else prior
+    leaves = named(params)
+    if not isinstance(prior, Mapping) or not (found := dict(_listed(prior, leaves))):
+        raise TypeError('prior must be a dict of names and distributions, such as {"rho": dist.Uniform(-1, 1)}.')
+    covered = [name for names in found for name in names]
+    for name in covered:
+        if covered.count(name) > 1:
+            raise ValueError(f"{name} has a joint prior and another as well. Give it one.")
+        if not jnp.issubdtype(leaves[name].dtype, jnp.floating):
+            raise ValueError(f"{name} is of type {leaves[name].dtype}, which cannot be sampled. Start it as a float.")
+    own = [law if isinstance(law, Distribution) else None for law in found.values()]
+    return Prior(own, tuple(None if isinstance(law, Distribution) else law for law in found.values()), tuple(found))
+
+
+def _support_of(names: Names, law: Any, earlier: dict[str, Any], shape: tuple[int, ...]) -> Any:
+    """Check one law against its parameters. Bounds that depend on ``earlier`` ones are left to its density."""
+    found, what = [], " and ".join(names)
+
+    def ask(earlier: dict[str, Any]) -> None:
+        given = _law_given(names, law, earlier)
+        if not hasattr(given, "log_prob"):
+            raise TypeError(f"The prior of {what} must be a distribution with a density, not {type(given).__name__}.")
+        found.append(supports.support_of(given))
+        try:
+            drawn = laws.draw_shape(given) if hasattr(given, "sample") else None
+        except NotImplementedError:  # an improper law
+            return
+        if drawn is not None and not jnp.issubdtype(drawn.dtype, jnp.floating):
+            raise TypeError(f"The prior of {what} is discrete, and the samplers move by real steps. Sum over it.")
+        if drawn is not None and not supports.broadcasts(drawn.shape, shape):
+            raise ValueError(f"The prior of {what} has the shape {drawn.shape}, but is for values of shape {shape}.")
+
+    jax.eval_shape(ask, earlier)
+    return found[0]
+
+
+@contexts.tracing()
+def space_of(prior: Prior, params: Any) -> Space:
+    """Coordinates that cover the prior's support. Neither the model's code nor its constraints have a say."""
+    leaves, maps = named(params), dict[str, Any]()
+    for names, law in prior.factors():
+        shape = np.shape(leaves[names[0]]) if len(names) == 1 else (sum(leaves[name].size for name in names),)
+        support = _support_of(names, law, {name: leaves[name] for name in maps}, shape)
+        maps |= supports.transforms(support, {name: leaves[name].shape for name in names})
+    return Space(maps, tuple((name, each.in_use.shape) for name, each in maps.items()))
+
+
+class _PinnedPrior(Record):
+    log_density: Callable[..., jax.Array] = static()
+    sample: Callable[..., Any] = static()
+
+
+@contexts.tracing()
+def trace_of(prior: Any, space: Space) -> digests.Trace:
+    """What the prior's density traces to."""
+    return digests.of_trace(prior.log_density, space, jax.ShapeDtypeStruct((len(space.owners),), real_dtype()))
+
+
+def identified_prior(prior: Prior, space: Space) -> Any:
+    """The prior as its code is now. jaxpf's own laws with plain arguments are data, and stay as they are."""
+    if all(law is None for law in prior.foreign) and identity.is_fixed(prior.own):
+        return prior
+    pinned = _PinnedPrior(prior.log_density, prior.sample)
+    return identity.pinned(pinned, lambda own: trace_of(own, space), signature(space))
+
+
+@jax.jit
+@contexts.tracing()
+def _sample(prior: Prior, space: Space, key: jax.Array, numbers: jax.Array) -> dict[str, jax.Array]:
+    return jax.vmap(lambda number: prior.sample(space, jax.random.fold_in(key, number)))(numbers)
+
+
+def draw_points(prior: Prior, space: Space, key: jax.Array, count: int) -> np.ndarray | None:
+    """``count`` rows of coordinates from the prior. None if it cannot be drawn from, as an improper one cannot."""
+    try:
+        values = _sample(prior, space, key, np.arange(count, dtype=np.uint32))
+    except NotImplementedError:
+        return None
+    parts = [supports.coordinates(space.maps[name], np.asarray(values[name], float)) for name, _ in space.shapes]
+    return np.concatenate([part.reshape(count, -1) for part in parts], 1).astype(real_dtype())

@@ -15,6 +15,7 @@ from jaxpf.io import netcdf, older_results
 from jaxpf.io.encoding import OtherModel
 from jaxpf.io.netcdf import FORMAT
 from jaxpf.model import Model
+from jaxpf.results.arviz_tree import for_arviz
 from jaxpf.results.base import BaseResult
 from jaxpf.results.convert import by_dimensions, by_run, by_step
 
@@ -140,7 +141,7 @@ def load_result(path: str | os.PathLike[str], *, model: Model | None = None) -> 
     tree = _read(path)
     if netcdf.GROUP not in tree.children:
         if tree.children:
-            return tree
+            return for_arviz(tree) if "posterior" in tree.children else tree
         return older_results.result_of(dataset) if older_results.is_run(dataset := tree.to_dataset()) else dataset
     root = tree.to_dataset()
     try:

@@ -69,13 +69,23 @@ def test_profile(cli):
 
 @pytest.mark.slow
 def test_sample_says_when_it_needs_more_and_goes_on_from_its_file(cli):
-    pytest.importorskip("blackjax")
+    pytest.importorskip("arviz")
     line = "sample nile.csv --model local_level --prior 'level-variance=LogNormal(7,1)' --particles 128 --out draws.nc"
     first = cli(f"{line} --draws 10")
     assert first.code == 3 and "Not converged" in first.out
     low, high = cli(f"{line} --draws 1000 --json").json["params"]["level_variance"]["interval"]
     assert 100 < low < 1469 < high < 10_000
     assert xr.load_dataset("draws.nc", group="posterior", engine="h5netcdf").sizes == {"chain": 4, "draw": 1000}
+
+
+@pytest.mark.slow
+def test_sample_takes_the_method_and_prints_the_evidence(cli):
+    pytest.importorskip("arviz")
+    line = "sample nile.csv --model local_level --prior 'level-variance=LogNormal(7,1)' --method smc2"
+    few = cli(f"{line} --draws 10")
+    assert few.code == 3 and "log-evidence" in few.out and "Raise --draws" in few.out
+    found = cli(f"{line} --draws 100 --json").json
+    assert found["method"] == "smc2" and -641 < found["log_evidence"] < -638 and found["log_evidence_error"] < 0.3
 
 
 @pytest.mark.parametrize(

@@ -4,9 +4,10 @@ from scipy import stats
 
 import jaxpf
 from jaxpf import distributions as dist
+from tests.fitting.exact import scalar_kalman
+from tests.fitting.grids import assert_moments
 from tests.support import SIGMAS, key
 
-pytest.importorskip("blackjax")
 arviz = pytest.importorskip("arviz")
 pytestmark = pytest.mark.slow
 
@@ -127,3 +128,16 @@ def test_a_file_that_could_not_be_written_or_is_not_its_own_is_refused_at_once(t
     with pytest.raises(ValueError, match="does not come from sample_posterior"):
         sample(out=other)
     assert other.read_text() == "notes"
+
+
+@pytest.mark.filterwarnings("ignore:The chains cannot be said")
+def test_chains_turn_to_the_twisted_filter_where_the_bootstrap_would_be_dear_and_resume_with_it():
+    model, generator = jaxpf.models.local_level(1.0, 1e-4, 0.0, 1.0), np.random.default_rng(0)
+    ys = generator.normal(size=60).cumsum() + 0.01 * generator.normal(size=60)
+    variances = np.exp(np.linspace(-1.5, 1.5, 200))
+    logs = scalar_kalman(ys, 1, variances, 1e-4, 0, 1) + stats.norm.logpdf(np.log(variances))
+    settings = {"prior": {"level_variance": dist.LogNormal(0.0, 1.0)}, "warmup": 120}
+    first = jaxpf.sample_posterior(key(0), model, ys, draws=10, **settings)
+    tree = jaxpf.sample_posterior(key(0), model, ys, draws=400, resume=first, **settings)
+    assert tree.attrs["filter"] == "Twisted" and tree.attrs["num_particles"] <= 64
+    assert_moments(tree["posterior"]["level_variance"], variances, np.exp(logs - logs.max()))

@@ -98,7 +98,7 @@ def test_a_finished_posterior():
 @pytest.mark.skipif(not SAME_JAX, reason="another JAX may draw other numbers")
 @pytest.mark.filterwarnings("ignore:The chains cannot be said")
 def test_half_a_posterior_goes_on_for_its_own_problem_alone(tmp_path):
-    pytest.importorskip("blackjax"), pytest.importorskip("arviz")
+    pytest.importorskip("arviz")
     path, recorded = shutil.copy(FOLDER / "posterior_half.nc", tmp_path), RECORDED["posterior"]
     prior = {"level_variance": dist.LogNormal(7.0, 1.0), "observation_variance": dist.LogNormal(9.0, 1.0)}
 

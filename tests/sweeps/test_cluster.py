@@ -104,7 +104,7 @@ def test_an_estimate_on_a_cluster_is_the_local_one(client):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The chains cannot be said")
 def test_so_are_chains(client):
-    pytest.importorskip("blackjax"), pytest.importorskip("arviz")
+    pytest.importorskip("arviz")
 
     def sample(**options):
         options |= {"prior": {"transition_matrix": dist.Normal(0.0, 1.0)}, "particles": 16, "draws": 5, "warmup": 5}
