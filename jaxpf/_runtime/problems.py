@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import importlib.metadata
+import types
 from typing import Any, TypeVar
 
 import jax
@@ -164,8 +165,8 @@ def identified(problem: Problem, data: Data) -> Problem:
     """
     rows = Data(data.observations, inputs=data.inputs)
     leaves, form = jax.tree.flatten(rows)
-    types = tuple((np.shape(leaf)[1:], getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
-    return recent.pinned_again(problem, (form, types), functools.partial(_pinned, problem, data))
+    row_types = tuple((np.shape(leaf)[1:], getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+    return recent.pinned_again(problem, (form, row_types), functools.partial(_pinned, problem, data))
 
 
 def _pinned(problem: Problem, data: Data) -> Problem:
@@ -206,6 +207,8 @@ def _at_any_count(problem: Any) -> Any:
 def closes_over_tracers(problem: FilterSpec | Model) -> bool:
     """Whether the functions of an identified problem close over values that a caller is tracing."""
     initial = (problem if isinstance(problem, Model) else problem.model).initial  # all of them have one identity
+    if isinstance(initial, types.FunctionType):  # so nothing was pinned
+        return False
     found = initial.identity if isinstance(initial, identity.Pinned) else identity.identity_of(problem)
     return found.closes_over_tracers
 

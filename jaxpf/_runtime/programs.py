@@ -51,8 +51,8 @@ def signature(tree: Any) -> tuple[Any, tuple[Any, ...]]:
     def type_of(leaf: Any) -> tuple[Any, ...]:
         if isinstance(leaf, np.ndarray | np.generic):
             return leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype), False
-        like = leaf if hasattr(leaf, "weak_type") else jax.typeof(leaf)
-        return like.shape, like.dtype, like.weak_type
+        like = leaf if isinstance(leaf, jax.Array) or hasattr(leaf, "weak_type") else jax.typeof(leaf)
+        return like.shape, like.dtype, getattr(like, "weak_type", False)
 
     leaves, form = jax.tree.flatten(tree)
     return form, tuple(map(type_of, leaves))

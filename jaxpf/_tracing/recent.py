@@ -18,10 +18,11 @@ class _Entry(NamedTuple):
     given: Any
     """The problem's structure, which has its very functions, and all else that pinning it depends on."""
     pinned_form: Any
-    shared: identity.Shared
-    digest: bytes
-    """Of the snapshot."""
     edits: int
+    shared: identity.Shared | None = None
+    """None if all the code is a library's, so that nothing was pinned."""
+    digest: bytes = b""
+    """Of the snapshot."""
 
 
 _entries: deque[_Entry] = deque(maxlen=_MOST_KEPT)
@@ -35,16 +36,22 @@ def pinned_again(tree: T, setting: object, pin: Callable[[], T]) -> T:
     leaves, form = jax.tree.flatten(tree)
     types = [(np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves]
     given = types, setting, contexts.compiled_under(), form
-    for entry in tuple(_entries):
+    has_code_in_leaves = any(map(callable, leaves))  # which the structure does not show
+    for entry in () if has_code_in_leaves else tuple(_entries):
         if entry.edits == identity.edits_seen() and entry.given == given and _is_unedited(entry, form):
-            return jax.tree.unflatten(entry.pinned_form, leaves)
+            return tree if entry.shared is None else jax.tree.unflatten(entry.pinned_form, leaves)
     pinned = pin()
-    shared = None if pinned is tree or any(map(callable, leaves)) else identity.shared_from(pinned)
-    if shared is not None and (found := snapshot.take(form)).complete:
-        _entries.appendleft(_Entry(given, jax.tree.structure(pinned), shared, found.digest, identity.edits_seen()))
+    if has_code_in_leaves:
+        return pinned
+    if pinned is tree and identity.is_fixed(tree):
+        _entries.appendleft(_Entry(given, form, identity.edits_seen()))
+    elif (shared := identity.shared_from(pinned)) and (found := snapshot.take(form)).complete:
+        _entries.appendleft(_Entry(given, jax.tree.structure(pinned), identity.edits_seen(), shared, found.digest))
     return pinned
 
 
 def _is_unedited(entry: _Entry, form: Any) -> bool:
+    if entry.shared is None:
+        return True
     found = snapshot.take(form)
     return found.complete and found.digest == entry.digest and entry.shared.has_its_arrays(found)
