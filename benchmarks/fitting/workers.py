@@ -66,7 +66,6 @@ def pypomp_fit(seeds: int, counts: list[float], particles: int, walk: list[float
 
 def jaxpf_chains(returns: list[float]) -> dict[str, Any]:
     import arviz  # noqa: F401
-    import blackjax  # noqa: F401
     import jax
 
     from jaxpf import distributions as dist
