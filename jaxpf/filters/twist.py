@@ -167,14 +167,15 @@ def twists_of(model: Model, shapes: Shapes, data: Data, foresight: Any) -> Twist
         slopes = jax.vmap(jax.jacfwd(advance, (1, 2)))(positions, before, noises)
         seen = jax.vmap(lambda position, x: _expansion(lambda x: log_density(position, x), x))(positions, states)
 
-        def one_step(later: Any, row: Any) -> tuple[Any, tuple[Twist, jax.Array]]:
+        def one_step(later: Any, row: Any) -> Any:
             state, noise, (motion, spread), (curvature, slope) = row
             curvature, concave = _concave_part(curvature)
             twist = _twist(state, noise, spread, curvature + power * later[0], slope + power * later[1])
             return (motion.T @ twist.curvature @ motion, motion.T @ twist.slope), (twist, concave)
 
         nothing = tuple(jnp.zeros_like(rows[0]) for rows in seen)
-        later, (steps, concave) = lax.scan(one_step, nothing, (states, noises, slopes, seen), reverse=True)
+        scanned: Any = lax.scan(one_step, nothing, (states, noises, slopes, seen), reverse=True)
+        later, (steps, concave) = scanned
         return Twists(_twist(*path.first, jax.jacfwd(begin)(path.first[1]), *later), steps, concave.all() & is_linear)
 
     def forward(twists: Twists, size: Any) -> _Path:
