@@ -63,7 +63,7 @@ def command(args: Namespace) -> Outcome:
             summary[name] = {"mean": mean, "deviation": deviation, "interval": [low, high]}
             for place in np.ndindex(mean.shape):
                 text = f"{mean[place]:.5g} +/- {deviation[place]:.2g}, 95% from {low[place]:.4g} to {high[place]:.4g}"
-                rows[name + "".join(f"[{at}]" for at in place)] = text
+                rows[str(name) + "".join(f"[{at}]" for at in place)] = text
     about = {name: tree.attrs[name] for name in ("method", "largest_rhat", "least_ess", "num_particles")}
     if args.method == "smc2":
         about |= {name: tree.attrs[name] for name in ("log_evidence", "log_evidence_error")}

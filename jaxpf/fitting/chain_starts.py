@@ -4,7 +4,7 @@ More points than there are chains are taken from the prior, and each climbs on i
 high as the best, the chains get the ones that lie furthest apart.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,7 +54,7 @@ def _first_points(request: Request, kernel: Kernel) -> tuple[np.ndarray, np.ndar
     """The climbers, and the step of each along each coordinate. Those that the user placed begin with short steps."""
     problem, space, starts = request.problem, request.problem.space, request.starts
     is_given = isinstance(starts, np.ndarray)
-    own = starts if is_given else space.joined(space.point(named(problem.series.spec.model.params)))[None]
+    own: Any = starts if is_given else space.joined(space.point(named(problem.series.spec.model.params)))[None]
     others = 0 if is_given else (starts or max(CLIMBERS, request.chains)) - 1
     drawn = draw_points(request.prior, space, problem.key_for(PRIOR), _CANDIDATES * max(others, CLIMBERS))
     if drawn is None:

@@ -62,7 +62,7 @@ def _warm_up(request: Request) -> tuple[_Kernel, Chain, np.ndarray]:
     chains = jax.tree.map(lambda leaf: np.repeat(leaf[None], request.chains, 0), _blank_chain(request))
     chains, done = chains._replace(position=positions, roots=chains.roots + np.diag(deviations).astype(real_dtype())), 0
     for quarter in range(1, 5):
-        rates = []
+        rates: list[float] = []
         while (left := request.warmup * quarter // 4 - done) > 0:
             chains, rows = kernel.advance(chains, done, min(kernel.longest, left))
             done, rates = done + min(kernel.longest, left), [*rates, rows["update_rate"].mean()]
@@ -100,7 +100,8 @@ def _gathered(request: Request, count: int, chains: Chain, origins: np.ndarray, 
 
 def _resumed(request: Request, earlier: Draws) -> tuple[Chain, dict[str, Any]]:
     """The chains, and their records so far."""
-    state, form = earlier.state, jax.tree.structure(_blank_chain(request).path)
+    state = earlier.state
+    form: Any = jax.tree.structure(_blank_chain(request).path)
     path = form.unflatten([state[f"path_{number}"] for number in range(form.num_leaves)])
     rows = earlier.statistics | {
         "position": earlier.position,

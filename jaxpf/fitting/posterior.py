@@ -185,6 +185,7 @@ def sample_posterior(
                 )
 
             def save(found: Draws) -> None:
+                assert out is not None
                 atomic.write_netcdf(out, posterior_tree.as_tree(problem, found, settings, version))
 
             found, interrupted = _follow(sampler.sample(request, earlier), None if out is None else save)

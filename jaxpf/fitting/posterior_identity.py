@@ -50,7 +50,7 @@ def _refusal(what: str, detail: str) -> ValueError:
 
 
 def require_same(
-    what: str, attributes: Mapping[str, Any], earlier: Draws, given: dict[str, Any], reproduces: Callable[[], bool]
+    what: str, attributes: Mapping[Any, Any], earlier: Draws, given: dict[str, Any], reproduces: Callable[[], bool]
 ) -> None:
     """Refuse ``earlier`` draws, with these ``attributes``, unless the settings ``given`` would make them."""
     stored: dict[str, Any] = {"method": "pmmh", "starts": None}

@@ -8,7 +8,7 @@ between chains shows the Monte Carlo error. All arrays hold the chains end to en
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
@@ -177,7 +177,12 @@ def _gathered(request: Request, count: int, now: Population, with_paths: bool = 
         doubt = f"the chains disagree on the log-evidence, whose error is {error:.2g}. Raise draws."
     terms = now.terms.reshape(*shape, -1)[..., : request.terms * (now.time.step == steps)]
     statistics = {"lp": (now.log_prior + log_likelihoods(now.terms, now.time)).reshape(shape)}
-    state = {"seeds": seeds, "gains": now.gains, "log_evidence": now.log_evidence, "renewed": now.renewed}
+    state: dict[str, Any] = {
+        "seeds": seeds,
+        "gains": now.gains,
+        "log_evidence": now.log_evidence,
+        "renewed": now.renewed,
+    }
     state |= {"steps": steps, "step": now.time.step, "power": now.time.power}
     paths = state_paths(request, count, position, seeds[..., 0], seeds[..., 1]) if with_paths else None
     log_evidence = logsumexp(now.log_evidence, axis=1) - math.log(request.chains)

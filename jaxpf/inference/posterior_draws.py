@@ -22,8 +22,10 @@ def drawn_params(key: jax.Array, posterior: Any, params: Any, most: int) -> Any:
             "posterior must be a result of sample_posterior, or a dataset of parameters by chain and draw, not "
             f"this {type(posterior).__name__}."
         ) from None
-    leaves, form = jax.tree.flatten(params)
-    leaves = dict(zip((name or "params" for name in leaf_names(params)), map(np.asarray, leaves), strict=True))
+    form: Any = jax.tree.structure(params)
+    leaves = dict(
+        zip((name or "params" for name in leaf_names(params)), map(np.asarray, jax.tree.leaves(params)), strict=True)
+    )
     arrays = {name: each for name, each in arrays.items() if name in leaves or not str(name).startswith("states")}
     strangers = [str(name) for name in arrays if name not in leaves]
     # A result names its free parameters, so that quantities which the user has added are no strangers.
