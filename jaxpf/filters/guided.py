@@ -76,7 +76,7 @@ def _check_shape(drawn: Any, state: Any) -> None:
     def fits(leaf: Any, like: Any) -> bool:
         return jnp.shape(leaf) == like.shape or (jnp.ndim(leaf) == 0 and like.size == 1)
 
-    same_form = jax.tree.structure(drawn) == jax.tree.structure(state)
+    same_form = jax.tree.structure(drawn) == jax.tree.structure(state)  # type: ignore[operator]
     if not (same_form and jax.tree.all(jax.tree.map(fits, drawn, state))):
         given, expected = (jax.tree.map(lambda leaf: leaf.shape, tree) for tree in (drawn, state))
         raise ValueError(
