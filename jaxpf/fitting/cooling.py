@@ -15,7 +15,7 @@ from jaxpf.fitting.surface import Surface
 PASSES, COOLING = 60, 0.25
 COUNT = 2048
 _WALK = 0.5  # at first: in conditional standard errors for each step, and at most in a log over a whole pass
-_FIRST_LOOK, _LOOK_EVERY = 4, 10  # passes
+_LOOK_EVERY = 10  # passes. After only 4, a swarm from a poor start can still be below that start
 
 
 class Walk(NamedTuple):
@@ -72,7 +72,7 @@ def iterate(
     means, caution = [point], 1.0
     deviations = _deviations(surface, reach, walk, point, scales)
     for done, number in enumerate(passes):
-        if done == _FIRST_LOOK or (done and done % _LOOK_EVERY == 0):
+        if done and done % _LOOK_EVERY == 0:
             is_below_start = yield from look(means[-1])
             if is_below_start and walk.may_stop:
                 return means[-1]
