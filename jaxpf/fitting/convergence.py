@@ -9,7 +9,7 @@ from jaxpf import notices
 from jaxpf.fitting.coordinates import named
 from jaxpf.fitting.problem import Problem
 from jaxpf.fitting.sampling import Draws
-from jaxpf.fitting.transforms import Interval
+from jaxpf.fitting.transforms import Interval, Simplex
 
 MOST_RHAT = 1.05
 """Convention: the long-standing advice of Stan. Vehtari and others (2021) ask for 1.01 of a final result."""
@@ -17,6 +17,23 @@ LEAST_ESS = 100
 """Judgement: a mean is then known to a tenth of a posterior standard deviation."""
 _APART_RHAT = 1.5
 """Judgement, which only chooses the advice: chains that never overlap have a rank-normalised R-hat of about this."""
+MOST_AT_THE_END, _END = 0.005, 3.0
+"""Judgement: the share of draws that may lie within ``_END`` of the last log or logit that a parameter can take. A tail
+like that of x^(a - 1) has about 1 / 3a times that share beyond, where it is cut off."""
+
+
+def _cut_off(problem: Problem, draws: Draws) -> str:
+    """The reason, if the posterior still has mass where a parameter comes too near a bound to be told from it."""
+    for name, u in problem.space.split(draws.position).items():
+        if isinstance(transform := problem.space.maps[name], Interval | Simplex):
+            low, high = transform.extent
+            at_the_end = ((u < low + _END) | (u > high - _END)) & transform.in_use
+            if at_the_end.mean((0, 1)).max() > MOST_AT_THE_END:
+                return (
+                    f"The draws of {name} come as near to an end of its range as the sampler can hold, so the mass "
+                    "beyond is cut off. Give it a prior with less mass there, or make its log or logit the parameter."
+                )
+    return ""
 
 
 def _diagnostics(problem: Problem, draws: Draws) -> tuple[float, float]:
@@ -46,14 +63,16 @@ def _reason(draws: Draws, rhat: float, ess: float, method: str) -> str:
     found = f"R-hat is up to {rhat:.3g}, and the effective sample size down to {ess:.0f}."
     if method == "smc2":
         return draws.doubt or f"{found} Raise draws."
-    apart = ' The chains lie apart, perhaps in different modes, which method="smc2" can weigh.' * (rhat > _APART_RHAT)
-    return f"{found} Pass this result as resume with more draws.{apart}"
+    if rhat > _APART_RHAT:
+        apart = 'The chains lie apart, perhaps in different modes, which method="smc2" can weigh.'
+        return f"{found} {apart} If there is one mode, pass this result as resume with more draws."
+    return f"{found} Pass this result as resume with more draws."
 
 
 def diagnose(problem: Problem, draws: Draws, method: str, interrupted: bool) -> dict[str, Any]:
     """The attributes that say so, by ArviZ's diagnostics. There is a warning if they have not converged."""
     rhat, ess = _diagnostics(problem, draws)
-    reason = _reason(draws, rhat, ess, method)
+    reason = _cut_off(problem, draws) or _reason(draws, rhat, ess, method)
     if reason and not interrupted:
         notices.warn(f"The chains cannot be said to have converged: {reason}")
     return {"converged": int(not reason), "largest_rhat": rhat, "least_ess": ess, "warning": reason}

@@ -141,7 +141,7 @@ def load_result(path: str | os.PathLike[str], *, model: Model | None = None) -> 
     tree = _read(path)
     if netcdf.GROUP not in tree.children:
         if tree.children:
-            return for_arviz(tree) if "posterior" in tree.children else tree
+            return for_arviz(tree) if "largest_rhat" in tree.attrs else tree  # as sample_posterior gave it
         return older_results.result_of(dataset) if older_results.is_run(dataset := tree.to_dataset()) else dataset
     root = tree.to_dataset()
     try:

@@ -126,3 +126,13 @@ def test_draws_beyond_a_declared_constraint_are_kept_and_remarked_on():
 def test_mistakes(prior, words):
     with pytest.raises((TypeError, ValueError), match=words):
         sample("smc2", prior=prior)
+
+
+@pytest.mark.parametrize(
+    ("method", "law"), [("smc2", numpyro.Beta(0.1, 0.1)), ("pmmh", dist.Gamma(0.001, 0.001))], ids=["beta", "gamma"]
+)
+def test_a_posterior_with_mass_beyond_the_last_number_that_can_be_held_has_not_converged(method, law):
+    """Under the beta 11% of the mass is within 3e-7 of 1, and under the gamma 94% is below 1e-26."""
+    model = SEEN_THROUGH_C.replace(params=SEEN_THROUGH_C.params | {"unused": 0.5})
+    with pytest.warns(jaxpf.FilterWarning, match="unused come as near to an end of its range"):
+        assert not sample(method, model, prior={"unused": law}, draws=300).attrs["converged"]
