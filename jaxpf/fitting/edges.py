@@ -34,6 +34,8 @@ class Edges(NamedTuple):
     """A root of the covariance, without those coordinates and the flat directions."""
     flat: np.ndarray | None = None
     """The directions that the data do not identify, as columns."""
+    on_plateau: bool = False
+    """Whether some coordinate can go far towards a bound at little cost, whether or not it is at that bound."""
 
 
 def _filters(noise: float) -> int:
@@ -164,6 +166,7 @@ def _bounds(surface: Surface, point: np.ndarray, level: Level, quadratic: Quadra
     curvatures, vectors = np.linalg.eigh(quadratic.curvature)
     errors = np.linalg.norm(quadratic.root @ vectors / np.maximum(curvatures, FLAT) ** 0.5, axis=1)
     sides, moved, filters = np.zeros(len(point), int), point.copy(), len(level.values)
+    on_plateau = False
     for axis in np.flatnonzero(surface.unitless & (errors > _WEAK)).tolist():
         scan = yield from _scan(surface, point, level, axis)
         if scan.heights.max() > level.mean + TOLERANCE:
@@ -174,9 +177,10 @@ def _bounds(surface: Surface, point: np.ndarray, level: Level, quadratic: Quadra
             far = np.clip(point + 2 * _FEWEST_STRIDES * side * np.eye(len(point))[axis], *surface.extent)
             far = (point + far) / 2 if surface.looped[axis] else far
             (there,) = yield from surface.levels([far], filters)
+            on_plateau |= not level.exceeds(there, _LEVEL_FALL)
             if there.mean > level.mean - TOLERANCE / 6 - np.hypot(there.error, level.error):
                 sides[axis], moved[axis] = side, far[axis] if there.mean > level.mean else point[axis]
-    return Edges(moved, sides=sides)
+    return Edges(moved, sides=sides, on_plateau=on_plateau)
 
 
 def survey(surface: Surface, point: np.ndarray, quadratic: Quadratic, scores: np.ndarray) -> Task[Edges]:

@@ -19,8 +19,8 @@ from jaxpf.model import Model, split_name
 from jaxpf.results.labels import Labels
 
 _CORNER = (
-    "one parameter is at a bound where others have no effect, so whether they would do better together away from it "
-    "could not be told. Try several starts."
+    "one parameter is at or near a bound where others have no effect, so whether they would do better together away "
+    "from it could not be told. Try several starts."
 )
 
 
@@ -59,7 +59,7 @@ def as_fit(job: Job, search: Search, model: Model, labels: Labels | None, object
     count = state.particles or int(job.problem.series.spec.controller.initial)
     found = uncertainty(surface, state) if state.stage == "done" else None
     reason = objection or statements.shortfall(search, count) or (found and _binding_guess(job, params, found))
-    if reason is None and found and found.at_bound and found.unidentified:
+    if reason is None and found and (found.at_bound or state.on_plateau) and found.unidentified:
         reason = _CORNER
     sentences = [statements.verdict(reason, state), *(statements.on_uncertainty(found) if found else [])]
     sentences += statements.on_ranges(job.ranges)

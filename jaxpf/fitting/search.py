@@ -46,7 +46,7 @@ class State:
         particles, filters: the surface's count, and how many filters it has run.
         ending: as in scoring, or else "wandering", "too many", "evaluated" or "impossible".
         gain, rising: what the last quadratic promised, and the coordinate that would have moved most.
-        sides, error_root, flat: as in ``Edges``.
+        sides, error_root, flat, on_plateau: as in ``Edges``.
         twisted: whether it finishes with the twisted filter. None until that has been decided.
     """
 
@@ -66,6 +66,7 @@ class State:
     error_root: np.ndarray | None = None
     flat: np.ndarray | None = None
     twisted: bool | None = None
+    on_plateau: bool = False
 
 
 class Search:
@@ -193,6 +194,7 @@ class Search:
             return False
         edges = yield from survey(self.surface, climbed.point, quadratic, climbed.scores)
         state.point, state.sides, state.error_root, state.flat = edges.point, edges.sides, edges.error_root, edges.flat
+        state.on_plateau = edges.on_plateau
         return edges.improved
 
     def _compare(self) -> Task[bool]:

@@ -283,3 +283,12 @@ def test_polio_from_its_maximum_and_from_the_published_guess():
     for each in fitted.starts:
         assert each.converged and each.log_likelihood + 2 * each.log_likelihood_error > polio.PUBLISHED - 1
         assert 0 < each.params["SO_0"] < 1 and 0 < each.standard_errors["sigma_env"] < 0.2
+
+
+def test_polio_with_almost_no_imported_cases_is_not_called_converged():
+    """There three parameters have almost no effect, and the likelihood is 2 below its maximum."""
+    from benchmarks.fits import polio
+
+    model, cases = polio.load()
+    fitted = jaxpf.fit(key(3), model, cases, box=polio.BOX)
+    assert not fitted.converged or fitted.log_likelihood + 2 * fitted.log_likelihood_error > polio.PUBLISHED - 1
