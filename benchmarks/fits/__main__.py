@@ -18,7 +18,7 @@ from benchmarks.waiting.__main__ import python
 
 PYPOMP = {"particles": 1000, "passes": 40, "steps": 250, "rate": 0.1}
 """IF2, and then Adam. Of the rates 0.02 and 0.1, only this comes within 2."""
-ROUNDS = 12
+ROUNDS = 8
 
 
 def print_row(*cells: Any) -> None:
