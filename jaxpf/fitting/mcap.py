@@ -41,6 +41,18 @@ def _straightening(values: np.ndarray, bounds: tuple[float, float]) -> tuple[Map
     return np.asarray, np.asarray
 
 
+def _spline(positions: np.ndarray, heights: np.ndarray, errors: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """On the grid, the stiffest natural cubic spline whose mean squared residual is at most half the variance."""
+    from scipy import interpolate
+
+    x, at = ((each - positions[0]) / np.ptp(positions) for each in (positions, grid))
+    for penalty in np.geomspace(1, 1e-10, 41):
+        spline = interpolate.make_smoothing_spline(x, heights - heights.max(), errors**-2, penalty)
+        if np.mean(((spline(x) + heights.max() - heights) / errors) ** 2) <= 0.5:
+            break
+    return spline(at) + heights.max()
+
+
 def adjusted_interval(
     values: np.ndarray, heights: np.ndarray, errors: np.ndarray, level: float, bounds: tuple[float, float]
 ) -> dict[str, Any]:
@@ -48,15 +60,14 @@ def adjusted_interval(
 
     The curve is the smoothest cubic spline that stays within the errors (Reinsch, 1967). A local regression of a fixed
     span, as in the paper, would cut the corners of a skewed profile that has few values. "sparse" has the pairs of
-    values between which an end lies, where they are too far apart to place it.
+    values between which an end or the top lies, where they are too far apart to place it.
     """
-    from scipy import interpolate, special
+    from scipy import special
 
     straightened, restored = _straightening(values, bounds)
     positions = straightened(values)
     grid = np.linspace(positions[0], positions[-1], _GRID)
-    weights = 1 / np.hypot(errors, _SHORTFALL)
-    curve = interpolate.splev(grid, interpolate.splrep(positions, heights, weights, s=len(values) / 2, quiet=True))
+    curve = _spline(positions, heights, np.hypot(errors, _SHORTFALL), grid)
     misfit = np.median(np.abs(heights - np.interp(positions, grid, curve))) * 2
     at_top = _smoother(positions, errors, grid[curve.argmax()])
     bend, slope_variance = -at_top[2] @ heights, at_top[1] ** 2 @ np.maximum(errors, misfit) ** 2
@@ -65,9 +76,9 @@ def adjusted_interval(
     cutoff = special.chdtri(1, 1 - level) * (0.5 + widening)
 
     inside = np.flatnonzero(curve >= curve.max() - cutoff)
-    ends, gaps = grid[inside[[0, -1]]], np.diff(positions)
-    around = np.clip(np.searchsorted(positions, ends) - 1, 0, len(gaps) - 1)
-    unresolved = (gaps[around] > _WIDEST_GAP * (ends[1] - ends[0])) & (inside[[0, -1]] != [0, _GRID - 1])
+    marks, gaps = np.array([inside[0], curve.argmax(), inside[-1]]), np.diff(positions)
+    around = np.clip(np.searchsorted(positions, grid[marks]) - 1, 0, len(gaps) - 1)
+    unresolved = (gaps[around] > _WIDEST_GAP * np.ptp(grid[marks])) & (marks > 0) & (marks < _GRID - 1)
     sparse = [(float(values[place]), float(values[place + 1])) for place in around[unresolved]]
 
     grid = restored(grid)

@@ -212,7 +212,7 @@ def _summarised(name: str, values: np.ndarray, fits: list[Fit], level: float, bo
     if found["estimate"] in found["curve"][0, [0, -1]] and any(doubts):
         doubts.append("The profile is highest at the end of the values, so its top may lie beyond them.")
     for below, above in found.pop("sparse"):
-        doubts.append(f"An end of the interval lies somewhere between {below:g} and {above:g}: add values there.")
+        doubts.append(f"The top or an end lies somewhere between {below:g} and {above:g}: add values there.")
     if bearing.sum() < 3:
         doubts.append("Few values lie near the top: add some between them.")
     if failed := [f"{values[place]:g}" for place in np.flatnonzero(bearing) if not fits[place].converged]:
