@@ -11,7 +11,7 @@ import numpy as np
 FEWEST = 5
 """Values of a profile, since a local quadratic takes three and its misfit two more."""
 _GRID = 400
-_WIDEST_GAP = 0.6  # tuned on exact profiles: between the two values around an end, as a share of the interval
+_WIDEST_GAP = 0.5  # tuned on exact profiles: between the two values around an end, as a share of the interval
 _SHORTFALL = 0.05  # tuned: about how far a fit of benchmarks.fits ends below its maximum
 
 Map = Callable[[np.ndarray], np.ndarray]

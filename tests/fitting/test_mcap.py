@@ -17,7 +17,7 @@ PROFILES = {  # each is 0 at its top; then the top, and the range
 def test_a_skewed_profile_gives_its_interval_or_asks_for_more_values(name):
     profile, top, bounds = PROFILES[name]
     generator, answered = np.random.default_rng(0), []
-    for count in np.tile([5, 8, 12, 20], 5):
+    for count in np.tile([5, 8, 12, 40], 5):  # over the widest spans, even 20 values leave a gap of half an interval
         limits = np.clip(bounds, -99, 99) + [1e-9, -1e-9]
         falls = generator.uniform(2.5, 8, 2)
         span = [
