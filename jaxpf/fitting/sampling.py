@@ -42,9 +42,7 @@ class Request:
 
     def twisted(self) -> "Request":
         """The same with the twisted filter."""
-        series = self.problem.series
-        series = series.replace(spec=series.spec.replace(filter=Twisted()))
-        return dataclasses.replace(self, problem=self.problem.replace(series=series), may_twist=False)
+        return dataclasses.replace(self, problem=self.problem.with_filter(Twisted()), may_twist=False)
 
 
 class Draws(NamedTuple):
